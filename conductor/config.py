@@ -1,0 +1,231 @@
+"""`conductor.toml`, checked whole before anything runs."""
+
+import math
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from conductor.durations import parse_duration
+from conductor.errors import ConductorError, did_you_mean
+from conductor.files import decode, tidy_syntax
+
+FILE_NAME = "conductor.toml"
+
+
+@dataclass(frozen=True)
+class AgentSettings:
+    command: tuple[str, ...] = ()
+    args: tuple[str, ...] = ()
+    model: str | None = None
+    env: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class TypeSettings:
+    agent: str | None = None
+    model: str | None = None
+    template: str | None = None
+
+
+@dataclass(frozen=True)
+class ToolSettings:
+    command: tuple[str, ...] = ()
+    url: str | None = None
+    reconcile: tuple[str, ...] | str | None = None
+    timeout: float | None = None
+    env: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ServerSettings:
+    command: tuple[str, ...] = ()
+    args: tuple[str, ...] = ()
+    url: str | None = None
+    timeout: float | None = None
+    env: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Settings:
+    jobs: int = 5
+    agent: str | None = None
+    model: str | None = None
+    worker_cmd: str | None = None
+    verify: str | None = None
+    isolation: str | None = None
+    retries: int = 2
+    timeout: float = 1800
+    stale_after: float = 600
+    check_timeout: float | None = None
+    deadline: float | None = None
+    only: tuple[str, ...] = ()
+    fail_fast: bool = False
+    no_merge: bool = False
+    defer_gates: bool = False
+    budget: float | None = None
+    max_tokens: int | None = None
+    setup: str | None = None
+    copy: tuple[str, ...] = ()
+    commit_subject: str = "{title}"
+    cluster: str | None = None
+    cluster_copy: bool = False
+    cluster_wait: float = 30
+    host_timeout: float = 20
+    agents: Mapping[str, AgentSettings] = field(default_factory=dict)
+    types: Mapping[str, TypeSettings] = field(default_factory=dict)
+    tools: Mapping[str, ToolSettings] = field(default_factory=dict)
+    mcp: Mapping[str, ServerSettings] = field(default_factory=dict)
+
+    def with_flags(self, flags: Mapping[str, Any]) -> "Settings":
+        """These settings under the flags that were given (those that are not None)."""
+        given = {}
+        for key, value in flags.items():
+            try:
+                if value is not None:
+                    given[key] = _READERS[key](value)
+            except ConductorError as error:
+                raise ConductorError(f"--{key.replace('_', '-')}: {error}") from None
+        if "agent" in given and "worker_cmd" in given:
+            raise ConductorError("--agent and --worker-cmd both name the worker. Give one of them.")
+        if "agent" in given and given["agent"] != self.agent:
+            # The file's model belongs to the file's agent.
+            given = {"model": None if self.agent else self.model, **given}
+        return replace(self, **({"worker_cmd": None} if "agent" in given else {}), **given)
+
+
+def _expect(is_right: bool, value: Any, wanted: str) -> Any:
+    if not is_right:
+        raise ConductorError(f"{value!r} will not do. Give {wanted}.")
+    return value
+
+
+def _text(value: Any) -> Any:
+    return _expect(isinstance(value, str) and "\0" not in value, value, "text in quotes")
+
+
+def _flag(value: Any) -> Any:
+    return _expect(isinstance(value, bool), value, "true or false")
+
+
+def _whole(least: int) -> Callable[[Any], Any]:
+    return lambda value: _expect(type(value) is int and value >= least, value, f"a whole number from {least}")
+
+
+def _money(value: Any) -> Any:
+    return _expect(type(value) in (int, float) and 0 <= value < math.inf, value, "an amount such as 12.50")
+
+
+def _duration(value: Any) -> float:
+    seconds = parse_duration(value)
+    _expect(seconds > 0, value, "a duration above zero")
+    return seconds
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    items = [value] if isinstance(value, str) else value
+    _expect(isinstance(items, list | tuple), value, 'a list such as ["a", "b"]')
+    return tuple(map(_text, items))
+
+
+def _command(value: Any) -> tuple[str, ...]:
+    _expect(bool(value), value, 'a command such as ["program", "argument"]')
+    return ("/bin/sh", "-c", f'{_text(value).strip()} "$@"', "sh") if isinstance(value, str) else _texts(value)
+
+
+def _url(value: Any) -> Any:
+    return _expect(_text(value).startswith(("http://", "https://")), value, "an http or https address")
+
+
+def _reconcile(value: Any) -> Any:
+    return value if isinstance(value, str) and re.match("https?://", value) else _command(value)
+
+
+def _environment(value: Any) -> dict[str, str]:
+    _expect(isinstance(value, dict), value, 'a table such as { NAME = "value" }')
+    return {name: _text(item) for name, item in value.items()}
+
+
+def _isolation(value: Any) -> Any:
+    return _expect(_text(value).lower() in ("worktree", "shared"), value, "worktree or shared").lower()
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(["agent", "model", "worker_cmd", "verify", "setup", "template"], _text),
+    **dict.fromkeys(["commit_subject", "cluster"], _text),
+    **dict.fromkeys(["timeout", "stale_after", "check_timeout", "deadline"], _duration),
+    **dict.fromkeys(["cluster_wait", "host_timeout"], _duration),
+    **dict.fromkeys(["fail_fast", "no_merge", "defer_gates", "cluster_copy"], _flag),
+    **dict.fromkeys(["only", "copy", "args"], _texts),
+    "jobs": _whole(1),
+    "retries": _whole(0),
+    "max_tokens": _whole(0),
+    "budget": _money,
+    "isolation": _isolation,
+    "command": _command,
+    "url": _url,
+    "reconcile": _reconcile,
+    "env": _environment,
+}
+_TABLES: dict[str, type[Any]] = {
+    "agents": AgentSettings,
+    "types": TypeSettings,
+    "tools": ToolSettings,
+    "mcp": ServerSettings,
+}
+
+
+def load_settings(root: Path) -> Settings:
+    path = root / FILE_NAME
+    if not path.exists():
+        return Settings()
+    text = tidy_syntax(decode(path.read_bytes(), FILE_NAME).text)
+    try:
+        table = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        line = re.search(r"line (\d+)", str(error))
+        number = line[1] if line else text.rstrip().count("\n") + 1
+        raise ConductorError(
+            f"{FILE_NAME}:{number}: not valid TOML: {error}. Mend that line; text needs straight quotes."
+        ) from None
+    settings: Settings = _read_table(Settings, table, text.split("\n"), 0)
+    return settings
+
+
+def _line_of(key: str, lines: list[str], start: int) -> int:
+    pattern = re.compile(rf"""(?:^|[\[.{{,])\s*["']?{re.escape(key)}["']?\s*[=.\]]""")
+    found = (n for n in range(start, len(lines)) if pattern.search(lines[n].partition("#")[0]))
+    return next(found, start)
+
+
+def _read_table(kind: type[Any], table: dict[str, Any], lines: list[str], start: int) -> Any:
+    values: dict[str, Any] = {}
+    for written, value in table.items():
+        key, line = written.lower().replace("-", "_"), _line_of(written, lines, start)
+        place = f"{FILE_NAME}:{line + 1}"
+        if key not in (known := kind.__dataclass_fields__):
+            remedy = did_you_mean(key, known) or f" The keys here are {', '.join(known)}."
+            if key in Settings.__dataclass_fields__:
+                remedy = " It is a setting of the run: move it above the first [table]."
+            raise ConductorError(f"{place}: unknown key '{written}'.{remedy}")
+        if key in values:
+            raise ConductorError(f"{place}: '{key}' is set twice. Remove one.")
+        if key not in _TABLES:
+            try:
+                values[key] = _READERS[key](value)
+            except ConductorError as error:
+                raise ConductorError(f"{place}: {written}: {error}") from None
+        elif isinstance(value, dict) and all(isinstance(entry, dict) for entry in value.values()):
+            values[key] = {
+                name.lower() if key == "types" else name: _read_table(
+                    _TABLES[key], entry, lines, _line_of(name, lines, line)
+                )
+                for name, entry in value.items()
+            }
+        else:
+            raise ConductorError(f"{place}: '{key}' holds named tables. Write [{key}.NAME].")
+    if kind in (ToolSettings, ServerSettings) and ("command" in values) == ("url" in values):
+        raise ConductorError(f"{FILE_NAME}:{start + 1}: give this table either `command` or `url`.")
+    return kind(**values)

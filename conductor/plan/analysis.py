@@ -1,0 +1,85 @@
+"""What the graph shows: groups, shared files and the critical path."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from statistics import median
+
+import networkx as nx
+
+from conductor import claims
+from conductor.errors import PlanError, did_you_mean
+from conductor.plan.model import Group, Plan, Task
+
+
+def find_groups(declared: list[Group], tasks: dict[str, Task], graph: "nx.DiGraph[str]") -> list[Group]:
+    """The declared groups, then the graph's levels for the remaining tasks."""
+    for group in declared:
+        for name in group.tasks:
+            if name not in tasks:
+                remedy = did_you_mean(name, tasks) or " Remove it from the group."
+                raise PlanError(group.line, f"group {group.id} names the unknown task '{name}'.{remedy}")
+    groups = list(declared)
+    placed = {name for group in declared for name in group.tasks}
+    taken = {group.id for group in declared}
+    free_ids = (f"pg-{n}" for n in range(1, len(tasks) + len(taken) + 1) if f"pg-{n}" not in taken)
+    for level in nx.topological_generations(graph):
+        if members := sorted(set(level) - placed, key=lambda name: (tasks[name].line, name)):
+            groups.append(Group(next(free_ids), members))
+    for group in groups:
+        shared = _shared_files(tasks[name] for name in dict.fromkeys(group.tasks))
+        group.shared_resources = list(dict.fromkeys([*group.declared_resources, *shared]))
+        group.conflict_free = not group.shared_resources
+    return groups
+
+
+def _shared_files(tasks: Iterable[Task]) -> list[str]:
+    owners: defaultdict[str, set[str]] = defaultdict(set)
+    for task in tasks:
+        for claim in task.files:
+            owners[claim].add(task.id)
+    # Only claims where one's fixed folder holds the other can meet; this avoids trying every pair.
+    by_folder = defaultdict(list)
+    for claim in owners:
+        by_folder[claims.fixed_part(claim)].append(claim)
+    shared = {claim for claim, names in owners.items() if len(names) > 1}
+    for claim, names in owners.items():
+        parts = claims.fixed_part(claim)
+        for length in range(len(parts) + 1):
+            for other in by_folder.get(parts[:length], ()):
+                if len(names | owners[other]) > 1 and claims.overlap(claim, other):
+                    shared.update((claim, other))
+    return sorted(shared)
+
+
+def durations(plan: Plan) -> dict[str, float]:
+    """Each task's estimate, else the median of the others, else one. A gate costs no worker's time."""
+    known = [task.estimated_duration for task in plan.tasks.values() if task.estimated_duration is not None]
+    usual = median(known) if known else 1.0
+    return {
+        task.id: 0.0 if task.gate else usual if task.estimated_duration is None else task.estimated_duration
+        for task in plan.tasks.values()
+    }
+
+
+def critical_path(plan: Plan) -> list[str]:
+    weights = durations(plan)
+    length: dict[str, tuple[float, int]] = {}
+    for name in nx.topological_sort(plan.graph):
+        seconds, steps = max((length[other] for other in plan.tasks[name].depends_on), default=(0.0, 0))
+        length[name] = (seconds + weights[name], steps + 1)
+    path = [max(plan.tasks, key=length.__getitem__)]
+    while before := plan.tasks[path[-1]].depends_on:
+        path.append(max(before, key=length.__getitem__))
+    return path[::-1]
+
+
+def widest_level(plan: Plan) -> int:
+    """How many open tasks could run side by side, going by the graph's levels."""
+    depth: dict[str, int] = {}
+    widths: Counter[int] = Counter()
+    for name in nx.topological_sort(plan.graph):
+        task = plan.tasks[name]
+        is_work = task.is_open and not task.gate
+        depth[name] = max((depth[other] for other in task.depends_on), default=0) + is_work
+        widths[depth[name]] += is_work
+    return max(widths.values())

@@ -1,0 +1,171 @@
+"""Joins the markdown's tasks with the YAML graph's nodes, and gives each task its id."""
+
+import re
+from collections import Counter
+
+from conductor import claims
+from conductor.errors import ConductorError, PlanError
+from conductor.plan import wording
+from conductor.plan.document import Document, parse, split_comments
+from conductor.plan.fields import FieldReader, as_list, key_values, references
+from conductor.plan.model import MAX_TASKS, Draft, Group, Phase, Remark, Standing, Task
+from conductor.plan.nodes import Graph, Table, read_graph
+from conductor.plan.outline import Entry, Heading, Outline
+
+_STANDINGS: dict[str, Standing] = {"x": "done", "X": "done", "-": "skipped", "!": "waiting", "?": "waiting"}
+_ANY_MARK = re.compile(rf"\[[{wording.MARKS}]\]")
+_KIRO_SIGN = re.compile(r"^[ \t]*+[-*+] _Requirements:", re.M)
+
+
+def read_draft(text: str, root: str, is_kiro: bool = False) -> Draft:
+    document = parse(text)
+    graph = read_graph(document)
+    outline = Outline(document, graph.nodes)
+    draft = Draft(ignored_boxes=outline.ignored_boxes())
+    fields = FieldReader(root, draft.warnings)
+    is_kiro = is_kiro or bool(_KIRO_SIGN.search(text))
+    hidden = {n for block in graph.blocks for n in range(block.start, block.end)}
+
+    phases: dict[Heading | None, Phase] = {}
+    for entry in outline.entries:
+        if entry.phase not in phases:
+            phases[entry.phase] = _read_phase(document, entry, hidden)
+        task = _read_task(document, entry, phases[entry.phase], fields, is_kiro, hidden)
+        task.phase.tasks.append(task)
+        draft.tasks.append(task)
+    draft.phases = list(phases.values())
+    first = outline.entries[0] if outline.entries else None
+    end = len(document.lines) if not first else first.phase.block.start if first.phase else first.start
+    draft.preamble = _text_without(document, 0, end, hidden)
+
+    _assign_ids(draft, graph)
+    _join_nodes(draft, graph, fields)
+    draft.groups = [_read_group(table, number, root) for number, table in enumerate(graph.groups, 1)]
+    if len(draft.tasks) > MAX_TASKS:
+        raise PlanError(draft.tasks[MAX_TASKS].line, f"more than {MAX_TASKS:,} tasks. Split the plan into tracks.")
+    for task in draft.tasks:
+        task.files = list(dict.fromkeys(task.files))
+    return draft
+
+
+def _text_without(document: Document, start: int, end: int, hidden: set[int]) -> str:
+    return "\n".join(document.source[n].rstrip("\r\n") for n in range(start, end) if n not in hidden).strip()
+
+
+def _read_phase(document: Document, first: Entry, hidden: set[int]) -> Phase:
+    heading = first.phase
+    if not heading:
+        return Phase()
+    start = heading.block.start
+    phase = Phase(heading.text, start + 1, wording.phase_number(heading.text))
+    phase.notes = _text_without(document, heading.block.end, first.start, hidden)
+    for key, value, line in key_values(split_comments(document.prose(start, first.start))[1], start + 1):
+        if key == "execution":
+            phase.execution = value.lower()
+        elif key in ("depends", "deps", "depends_on"):
+            phase.depends = references(value, line)
+    return phase
+
+
+def _standing(entry: Entry, is_kiro: bool) -> Standing:
+    mark = entry.box.mark or next((box.mark for box in entry.echoes), "")
+    if not mark:
+        return "done" if entry.steps and all(step.mark in "xX" for step in entry.steps) else "pending"
+    standing = "pending" if is_kiro and mark == "-" else _STANDINGS.get(mark, "pending")
+    return "skipped" if entry.caption.is_optional and standing == "pending" else standing
+
+
+def _read_task(
+    document: Document, entry: Entry, phase: Phase, fields: FieldReader, is_kiro: bool, hidden: set[int]
+) -> Task:
+    end = entry.end
+    # A comment set off by a blank line has left the list item, yet it still stands under the task.
+    while not entry.heading_level and end < len(document.lines):
+        line = document.lines[end].strip()
+        if line and not (line.startswith("<!--") and line.endswith("-->")):
+            break
+        end += 1
+    body = split_comments(_text_without(document, entry.start + 1, end, hidden))[0]
+    task = Task(
+        title=entry.caption.title,
+        line=entry.start + 1,
+        phase=phase,
+        label=entry.caption.label,
+        state=_standing(entry, is_kiro),
+        text=_text_without(document, entry.start, end, hidden),
+        substance=" ".join(re.findall(r"[^\s*+-]+", _ANY_MARK.sub("", body))),
+        boxes=[entry.box, *entry.echoes],
+        section=entry.section,
+        is_parallel=entry.caption.is_parallel,
+        gate=wording.is_gate(entry.caption.title),
+    )
+    if entry.parent_text:
+        task.text += f"\n\nThis task is one part of:\n\n{entry.parent_text}"
+    indents = {step.line: len(line := document.lines[step.line - 1]) - len(line.lstrip()) for step in entry.steps}
+    fields.read_text(task, document.prose(entry.start, end), indents)
+    return task
+
+
+def _assign_ids(draft: Draft, graph: Graph) -> None:
+    openers = Counter(next((task.label for task in phase.tasks if task.label), None) for phase in draft.phases)
+    labels_restart = any(label and uses > 1 and label not in graph.nodes for label, uses in openers.items())
+    owners: dict[str, Task] = {}
+    for task in draft.tasks:
+        if task.id in owners:
+            first = owners[task.id].line
+            raise PlanError(task.line, f"duplicate id '{task.id}', first at line {first}. Give each its own.")
+        if task.id:
+            owners[task.id] = task
+    uses: Counter[str] = Counter()
+
+    def claim(task: Task, wanted: str) -> None:
+        task.id = wanted
+        while task.id in owners:
+            uses[wanted] += 1
+            task.id = f"{wanted}-{uses[wanted] + 1}"
+        owners[task.id] = task
+
+    for task in draft.tasks:
+        if not task.id and task.label and not labels_restart:
+            claim(task, task.label)
+            if task.id != task.label:
+                first = owners[task.label].line
+                note = f"the label '{task.label}' is also at line {first}; this task's id is '{task.id}'."
+                draft.warnings.append(Remark(task.line, note))
+    for phase_position, phase in enumerate(draft.phases, 1):
+        for position, task in enumerate(phase.tasks, 1):
+            if not task.id:
+                task.has_positional_id = True
+                claim(task, f"{phase_position}.{position}")
+
+
+def _join_nodes(draft: Draft, graph: Graph, fields: FieldReader) -> None:
+    by_id = {task.id: task for task in draft.tasks}
+    phases = {phase.number: phase for phase in draft.phases if phase.number}
+    for name, node in graph.nodes.items():
+        task = by_id.get(name)
+        if not task:
+            title = str(node.get("phase") or "")
+            phase = phases.setdefault(title, Phase(title, node.line, title or None))
+            task = Task("", node.line, phase, id=name)
+            phase.tasks.append(task)
+            draft.tasks.append(task)
+        task.is_node, task.deps = True, task.deps or []
+        for key, value in node.items():
+            fields.set(task, key, value, node.lines.get(key, node.line))
+        task.title = task.title or name
+        task.gate = task.gate or ("gate" not in node and wording.is_gate(task.title))
+    draft.tasks.sort(key=lambda task: task.line)
+    for task in draft.tasks:
+        if graph.nodes and not task.is_node and not task.gate:
+            note = f"task {task.id} is missing from the YAML graph. It runs all the same; add a node for it."
+            draft.warnings.append(Remark(task.line, note))
+
+
+def _read_group(table: Table, number: int, root: str) -> Group:
+    try:
+        resources = [claims.normalize(item, root) for item in as_list(table.get("shared_resources"))]
+        members = as_list(table.get("tasks"))
+    except ConductorError as error:
+        raise PlanError(table.line, f"parallel group: {error}") from None
+    return Group(str(table.get("id") or f"pg-{number}"), members, declared_resources=resources, line=table.line)

@@ -1,0 +1,71 @@
+"""From a file to a checked plan."""
+
+import re
+from pathlib import Path
+
+from conductor.errors import ConductorError, PlanError
+from conductor.files import CODE_PAGE, decode
+from conductor.plan import wording
+from conductor.plan.analysis import find_groups, widest_level
+from conductor.plan.draft import read_draft
+from conductor.plan.model import MAX_PLAN_BYTES, Draft, Plan, Remark
+from conductor.plan.order import build_graph
+from conductor.project import Track
+
+_SEQUENTIAL = re.compile(r"execution mode\W{1,6}sequential", re.I)
+_FORM = """Write each task as a box, like this:
+
+  ## Phase 1: Data
+  - [ ] Task 1.1: Add the schema
+  - [ ] Task 1.2: Generate the client"""
+
+
+def load_plan(track: Track) -> Plan:
+    name = track.relative(track.plan)
+    if track.plan.stat().st_size > MAX_PLAN_BYTES:
+        raise ConductorError(f"{name} is over the limit of 10 MB. Split the plan into tracks.")
+    saved = decode(track.plan.read_bytes(), name)
+    plan = read_plan(saved.text, name, track.root)
+    if saved.encoding == CODE_PAGE:
+        plan.warnings.append(f"{name} is not UTF-8 and was read as Windows-1252. If titles look wrong, save it as UTF-8.")
+    return plan
+
+
+def read_plan(text: str, name: str, root: Path) -> Plan:
+    try:
+        draft = read_draft(text, str(root), is_kiro=".kiro" in Path(name).parts)
+        if not draft.tasks:
+            raise _no_tasks(draft)
+        graph = build_graph(draft)
+        tasks = {task.id: task for task in draft.tasks}
+        groups = find_groups(draft.groups, tasks, graph)
+    except PlanError as error:
+        raise ConductorError(f"{name}:{error.line}: {error}") from None
+    plan = Plan(name, tasks, graph, groups, draft.preamble, draft.ignored_boxes, [])
+    remarks = [*draft.warnings, *_doubts(plan, text)]
+    plan.warnings = [f"{name}:{remark.line}: {remark.text}" for remark in sorted(remarks)]
+    return plan
+
+
+def _no_tasks(draft: Draft) -> PlanError:
+    if not draft.ignored_boxes:
+        return PlanError(1, f"no tasks found. {_FORM}")
+    line, reason = draft.ignored_boxes[0]
+    return PlanError(line, f"no tasks found; the first box was passed over ({reason}). {_FORM}")
+
+
+def _doubts(plan: Plan, text: str) -> list[Remark]:
+    doubts = [
+        Remark(task.line, f"task {task.id} says it is deferred, but its box is open, so it runs. `[-]` skips it.")
+        for task in plan.tasks.values()
+        if task.state == "pending" and not task.gate and wording.says_deferred(task.title)
+    ]
+    doubts += [
+        Remark(line, "this looks like a task but is not in the form `- [ ] title`, so it does not run.")
+        for line, reason in plan.ignored_boxes
+        if reason.startswith("not in the form")
+    ]
+    if (mode := _SEQUENTIAL.search(text)) and widest_level(plan) > 1:
+        note = "the plan says `Execution Mode: SEQUENTIAL`, but its graph branches. `-j 1` runs one task at a time."
+        doubts.append(Remark(text.count("\n", 0, mode.start()) + 1, note))
+    return doubts

@@ -1,0 +1,132 @@
+"""Finds the project and its tracks on disk."""
+
+import os
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+from conductor.errors import ConductorError, did_you_mean
+from conductor.text import safe_name, some
+
+TRACK_HOMES = ("conductor/tracks", "specs", ".kiro/specs", "openspec/changes")
+_ARCHIVE_HOMES = ("conductor/archive",)
+# Spec Kit has both, and its plan.md is a design document.
+_PLAN_NAMES = ("tasks.md", "plan.md")
+BUS_FOLDER = ".message-bus"
+
+
+class Track(NamedTuple):
+    root: Path
+    plan: Path
+
+    @property
+    def folder(self) -> Path:
+        return self.plan.parent
+
+    @property
+    def owns_folder(self) -> bool:
+        return self.plan.name.lower() in _PLAN_NAMES and self.plan == _plan_in(self.folder)
+
+    @property
+    def name(self) -> str:
+        return self.folder.name if self.owns_folder else self.plan.stem
+
+    @property
+    def bus(self) -> Path:
+        shared = self.folder / BUS_FOLDER
+        return shared if self.owns_folder else shared / safe_name(self.plan.stem)
+
+    @property
+    def metadata(self) -> Path | None:
+        path = self.folder / "metadata.json"
+        return path if self.owns_folder and path.is_file() else None
+
+    @property
+    def argument(self) -> str:
+        """What to type for TRACK, quoted for a shell."""
+        import shlex
+
+        namesakes = [track for track in list_tracks(self.root) if track.name == self.name]
+        return shlex.quote(self.name if namesakes == [self] else os.path.relpath(self.plan))
+
+    def relative(self, path: Path) -> str:
+        return str(path.relative_to(self.root) if path.is_relative_to(self.root) else path)
+
+    def documents(self) -> list[Path]:
+        """The spec and other notes beside the plan."""
+        if not self.owns_folder:
+            return [path for path in [self.folder / "spec.md"] if path.is_file() and path != self.plan]
+        found = [*self.folder.glob("*.md"), *self.folder.glob("contracts/*"), *self.folder.glob("specs/*/*.md")]
+        return sorted(path for path in found if path.is_file() and path != self.plan)
+
+
+def find_root(start: Path | None = None) -> Path:
+    here = (start or Path.cwd()).resolve()
+    folders = [here, *here.parents]
+    for markers in ([".git"], ["conductor.toml", "conductor/tracks"]):
+        for folder in folders:
+            if any((folder / marker).exists() for marker in markers):
+                return folder
+    return here
+
+
+def state_folder(owner: Path | None = None) -> Path:
+    """Conductor's folder outside any repository, or the part of it that belongs to `owner`."""
+    import platformdirs
+
+    home = os.environ.get("XDG_STATE_HOME")
+    folder = Path(home, "conductor") if home else platformdirs.user_state_path("conductor")
+    if owner:
+        name = owner.parent.name if owner.name == ".git" else owner.name
+        folder /= f"{safe_name(name)}-{zlib.crc32(os.fsencode(owner)):08x}"
+    return folder.resolve()
+
+
+def _plan_in(folder: Path) -> Path | None:
+    files = {path.name.lower(): path for path in folder.iterdir() if path.is_file()}
+    names = reversed(_PLAN_NAMES) if "conductor" in folder.parts[-4:-1] else _PLAN_NAMES
+    return next((files[name] for name in names if name in files), None)
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob("[!.]*") if path.is_dir())
+
+
+def list_tracks(root: Path, homes: tuple[str, ...] = TRACK_HOMES) -> list[Track]:
+    plans = []
+    for home in homes:
+        for folder in _subfolders(root / home):
+            plan = _plan_in(folder)
+            plans += [plan] if plan else [_plan_in(deeper) for deeper in _subfolders(folder)]
+    return [Track(root, plan) for plan in plans if plan]
+
+
+def find_track(name: str) -> Track:
+    root = find_root()
+    if not name.strip():
+        raise ConductorError("The track's name is empty. Give a name, a folder or a markdown file.")
+    tracks = list_tracks(root)
+    matches = [track for track in tracks if track.name == name]
+    if not matches and (track := _track_at(root, name)):
+        return track
+    matches = matches or [track for track in tracks if track.name.startswith(name)]
+    matches = matches or [t for t in list_tracks(root, _ARCHIVE_HOMES) if t.name.startswith(name)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        places = some([track.relative(track.folder) for track in matches], 10)
+        raise ConductorError(f"Track '{name}' is ambiguous: {places}. Give the full name or the path.")
+    names = [track.name for track in tracks]
+    known = f"Tracks here: {some(names, 10)}." if names else "`conductor init` writes a first one."
+    raise ConductorError(
+        f"No track '{name}' under {root}: it is no markdown file, no folder with a plan.md or tasks.md, "
+        f"and no name in {', '.join(TRACK_HOMES)}.{did_you_mean(name, names)} {known}"
+    )
+
+
+def _track_at(root: Path, name: str) -> Track | None:
+    for path in (Path(name).absolute(), root / name):
+        plan = _plan_in(path.resolve()) if path.is_dir() else path.parent.resolve() / path.name
+        if plan and plan.is_file():
+            return Track(root, plan)
+    return None

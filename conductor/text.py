@@ -1,0 +1,35 @@
+"""Makes text from plans and agents harmless in a terminal or a file name."""
+
+import re
+import zlib
+
+_ESCAPES = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]|\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)")
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """The text without terminal escapes or control characters; tabs and newlines stay."""
+    return _CONTROLS.sub("", _ESCAPES.sub("", text))
+
+
+def one_line(text: str, width: int = 200) -> str:
+    line = " ".join(printable(text[: width * 20]).split())
+    return line if len(line) <= width else line[: width - 1] + "…"
+
+
+def safe_name(text: str) -> str:
+    """A name fit for a file or a git ref. Different texts keep different names."""
+    name = re.sub(r"[^\w.-]|^[.-]|\.(?=\.|$|lock$)", "_", text[:60])
+    if name and name == text:
+        return name
+    return f"{name}-{zlib.crc32(text.encode(errors='replace')):08x}"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def some(items: list[str], limit: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    more = f" and {len(items) - limit} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + more
