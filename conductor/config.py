@@ -93,7 +93,9 @@ class Settings:
         if "agent" in given and given["agent"] != self.agent:
             # The file's model belongs to the file's agent.
             given = {"model": None if self.agent else self.model, **given}
-        return replace(self, **({"worker_cmd": None} if "agent" in given else {}), **given)
+        if "agent" in given:
+            given["worker_cmd"] = None
+        return replace(self, **given)
 
 
 def _expect(is_right: bool, value: Any, wanted: str) -> Any:

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 # Every process that Conductor starts inherits this variable. It finds them when their parent is gone.
 OWNER = "CONDUCTOR_OWNER"
+# Set when Conductor is called from a git hook. They would point a child's git at the wrong tree.
+GIT_LOCATION = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR", "GIT_PREFIX")
 TERM_GRACE = 2.0
 _KILL_PATIENCE = 10.0
 
@@ -62,6 +64,13 @@ def new_token() -> str:
     return os.urandom(6).hex()
 
 
+def token_for(*names: object) -> str:
+    """A token that a later process can work out again."""
+    import hashlib
+
+    return hashlib.sha256(ascii(names).encode()).hexdigest()[:12]
+
+
 def descendants(pid: int) -> set[Process]:
     import psutil
 
@@ -72,13 +81,13 @@ def descendants(pid: int) -> set[Process]:
 
 
 def owned_by(token: str, known: Iterable[Process] = ()) -> set[Process]:
-    """The live processes that carry `token` or are `known`, with all their descendants."""
+    """The live processes whose owner starts with `token` or that are `known`, with all their descendants."""
     import psutil
 
     found = {process for process in known if process.is_alive()}
     for candidate in psutil.process_iter():
         with suppress(psutil.Error, OSError):
-            if candidate.pid != os.getpid() and candidate.environ().get(OWNER) == token:
+            if candidate.pid != os.getpid() and candidate.environ().get(OWNER, "").startswith(token):
                 found.add(Process.of(candidate.pid))
     return found.union(*(descendants(process.pid) for process in found))
 

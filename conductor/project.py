@@ -2,6 +2,7 @@
 
 import os
 import zlib
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ class Track(NamedTuple):
 
     @property
     def owns_folder(self) -> bool:
-        return self.plan.name.lower() in _PLAN_NAMES and self.plan == _plan_in(self.folder)
+        return _owns_folder(self.plan)
 
     @property
     def name(self) -> str:
@@ -88,12 +89,17 @@ def _plan_in(folder: Path) -> Path | None:
     return next((files[name] for name in names if name in files), None)
 
 
+@cache
+def _owns_folder(plan: Path) -> bool:
+    return plan.name.lower() in _PLAN_NAMES and (not plan.exists() or plan == _plan_in(plan.parent))
+
+
 def _subfolders(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("[!.]*") if path.is_dir())
 
 
 def list_tracks(root: Path, homes: tuple[str, ...] = TRACK_HOMES) -> list[Track]:
-    plans = []
+    plans: list[Path | None] = []
     for home in homes:
         for folder in _subfolders(root / home):
             plan = _plan_in(folder)

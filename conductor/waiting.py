@@ -2,7 +2,9 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
 from contextlib import suppress
+from threading import Thread
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -26,6 +28,21 @@ async def off_loop(function: Callable[..., T], *args: Any) -> T:
         with suppress(Exception):
             await to_the_end(future)
         raise
+
+
+def in_daemon_thread(function: Callable[[], T]) -> Future[T]:
+    """For work that may never return: it takes no pool's slot, and does not keep the process alive."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    return future
 
 
 async def cancel(task: "asyncio.Future[Any]") -> None:

@@ -61,8 +61,8 @@ def durations(plan: Plan) -> dict[str, float]:
     }
 
 
-def critical_path(plan: Plan) -> list[str]:
-    weights = durations(plan)
+def critical_path(plan: Plan, weights: dict[str, float] | None = None) -> list[str]:
+    weights = weights or durations(plan)
     length: dict[str, tuple[float, int]] = {}
     for name in nx.topological_sort(plan.graph):
         seconds, steps = max((length[other] for other in plan.tasks[name].depends_on), default=(0.0, 0))

@@ -25,7 +25,8 @@ _FIELD = re.compile(r"[ \t]*+(?:[-*+] ++)?[*_]*+([^\W\d_][^:：*`\n]{1,20}?)[*_]
 _FILE_FIELDS = re.compile(r"(?:target )?files?(?: to \w+|\(s\))?|create|modify|tests?|delete|対象ファイル|文件", re.I)
 _DEPENDENCY_FIELDS = re.compile(r"depends(?: on)?|dependenc(?:y|ies)|blocked by|依赖|依存", re.I)
 _DEPENDENCY_ASIDE = re.compile(
-    r"(?:[(（] ?|[,;.—–-] )(?:depends on|blocked by|依赖):? ?([^()（）]{1,300})|\((?:after|requires) ((?:T|Task )\d[^()]{0,300})\)",
+    r"(?:[(（] ?|[,;.—–-] )(?:depends on|blocked by|依赖):? ?([^()（）]{1,300})|"
+    r"\((?:after|requires) ((?:T|Task )\d[^()]{0,300})\)",
     re.I,
 )
 _EXTENSIONS = (
@@ -173,7 +174,8 @@ class FieldReader:
     def _add_prose_paths(self, task: Task, paths: list[str], line: int | None) -> None:
         for path in paths:
             try:
-                task.files.append(claims.normalize(path, self._root))
+                task.inferred_files.append(claim := claims.normalize(path, self._root))
+                task.files.append(claim)
             except ConductorError:
                 if line:
                     self._warnings.append(Remark(line, f"'{path}' is outside the project and is not locked."))

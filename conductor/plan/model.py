@@ -70,6 +70,7 @@ class Task:
     gate: bool = False
     type: str = "code"
     files: list[str] = field(default_factory=list)
+    inferred_files: list[str] = field(default_factory=list)  # those of `files` that come from prose
     declares_files: bool = False
     run: str | None = None
     verify: str | None = None
@@ -135,3 +136,4 @@ class Plan:
     preamble: str
     ignored_boxes: list[Remark]
     warnings: list[str]
+    source: bytes = b""

@@ -59,9 +59,7 @@ def _refuse_cycles(graph: "nx.DiGraph[str]", tasks: dict[str, Task]) -> None:
     start = min(knot, key=lambda name: tasks[name].line)
     cycle = [edge[0] for edge in nx.find_cycle(graph.subgraph(knot).reverse(), start)]
     path = " -> ".join([*cycle, cycle[0]])
-    raise PlanError(
-        tasks[cycle[0]].line, f"dependency cycle: {path} (each waits for the next). Remove one of them."
-    )
+    raise PlanError(tasks[cycle[0]].line, f"dependency cycle: {path} (each waits for the next). Remove one of them.")
 
 
 def _wanted_before(tasks: list[Task]) -> Iterator[int]:
@@ -129,9 +127,7 @@ def _drop_needless_edges(graph: "nx.DiGraph[str]", tasks: list[Task], place: dic
             ancestors[name] |= 1 << place[other]
 
 
-def _form_units(
-    graph: "nx.DiGraph[str]", tasks: dict[str, Task], resolver: Resolver, place: dict[str, int]
-) -> None:
+def _form_units(graph: "nx.DiGraph[str]", tasks: dict[str, Task], resolver: Resolver, place: dict[str, int]) -> None:
     """A unit takes in every task that lies between its members: nothing can land in its middle."""
     links = [
         (task.id, other.id)

@@ -24,10 +24,14 @@ def load_plan(track: Track) -> Plan:
     name = track.relative(track.plan)
     if track.plan.stat().st_size > MAX_PLAN_BYTES:
         raise ConductorError(f"{name} is over the limit of 10 MB. Split the plan into tracks.")
-    saved = decode(track.plan.read_bytes(), name)
+    source = track.plan.read_bytes()
+    saved = decode(source, name)
     plan = read_plan(saved.text, name, track.root)
+    plan.source = source
     if saved.encoding == CODE_PAGE:
-        plan.warnings.append(f"{name} is not UTF-8 and was read as Windows-1252. If titles look wrong, save it as UTF-8.")
+        plan.warnings.append(
+            f"{name} is not UTF-8 and was read as Windows-1252. If titles look wrong, save it as UTF-8."
+        )
     return plan
 
 

@@ -67,7 +67,9 @@ class Resolver:
         return found
 
     def _phases_between(self, mention: re.Match[str]) -> list[Phase]:
-        first, last = (self._phases.get(name.lower()) for name in (mention["first"], mention["last"] or mention["first"]))
+        first, last = (
+            self._phases.get(name.lower()) for name in (mention["first"], mention["last"] or mention["first"])
+        )
         phases = self._draft.phases
         return phases[phases.index(first) : phases.index(last) + 1] if first and last else []
 

@@ -29,7 +29,8 @@ _COMMIT_SUFFIX = re.compile(rf" [*_]?[\[(`]?(?:commit:? )?{_SHA}[\])`]?[*_]?$")
 _STARS = re.compile(r"(`[^`]*`)|(?<![/*])\*\*(?![/*])")
 
 _PHASE = re.compile(
-    r"\W*(?:\[.\] )?\W*(?:\w+ )?(?:phase|fase|faza|stage|milestone|sprint|wave|étape|etapa|этап|фаза|フェーズ|阶段|階段|단계)"
+    r"\W*(?:\[.\] )?\W*(?:\w+ )?(?:phase|fase|faza|stage|milestone|sprint|wave|"
+    r"étape|etapa|этап|фаза|フェーズ|阶段|階段|단계)"
     r"(?![a-z]) ?(?P<number>\d+(?:\.\d+)?[a-z]?\b|[a-z]\b)?|\W*第.{1,3}(?:阶段|階段)",
     re.I,
 )
@@ -48,7 +49,8 @@ _NEVER_TASKS = re.compile(
 _SELDOM_TASKS = re.compile(
     rf"\W*{_QUALIFIER}(?:verifications?|validation|acceptance|risks?|notes?|quality gates?|out of scope|"
     r"self-review|gate status|verificação|verificación|vérification|notas|riscos|riesgos|проверка|риски|"
-    r"验证|风险|备注|検証|リスク|備考|검증)(?: steps| plan| gates?)?(?: ?[:：(&/].*| and .*|\W*)$|\W*phase \S+ complete",
+    r"验证|风险|备注|検証|リスク|備考|검증)(?: steps| plan| gates?)?"
+    r"(?: ?[:：(&/].*| and .*|\W*)$|\W*phase \S+ complete",
     re.I,
 )
 _GENERIC = re.compile(r"\W*(?:implementation |sub-?)?(?:tasks|steps|to-?do)\W*$", re.I)

@@ -1,0 +1,1 @@
+"""One small adapter for each coding agent, and the prompts. Knows nothing of scheduling."""

@@ -1,0 +1,1 @@
+"""Has an agent propose dependencies and files, checks the proposal, and words it as comments."""

@@ -1,0 +1,128 @@
+"""Runs the annotating agent in a throwaway copy of the project."""
+
+import asyncio
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from conductor.agents.prompts import Prompts
+from conductor.agents.roster import Choice, Roster
+from conductor.agents.stream import Launch
+from conductor.annotate.answer import BadAnswer, Proposal, read_answer
+from conductor.annotate.rewrite import rewrite
+from conductor.config import Settings
+from conductor.errors import ConductorError
+from conductor.files import decode
+from conductor.plan.model import Plan, Task
+from conductor.processes import new_token
+from conductor.project import BUS_FOLDER, Track, state_folder
+from conductor.usage import Usage
+from conductor.workers.handle import Supervisors
+from conductor.workers.job import Exit, Job, Step
+from conductor.workspace.git import Git
+
+_LONGEST_REPLY = 1024 * 1024
+_NOT_COPIED = {".git", BUS_FOLDER, "node_modules", ".venv", "__pycache__"}
+
+
+class Annotation(NamedTuple):
+    text: str
+    plan: Plan
+    proposals: list[Proposal]
+    usage: Usage
+
+
+def consult(track: Track, plan: Plan, settings: Settings) -> Annotation:
+    """A bad answer goes back once, with its errors."""
+    text, usage = decode(plan.source, plan.name).text, Usage()
+    if not any(task.is_open and not task.gate for task in plan.tasks.values()):
+        return Annotation(text, plan, [], usage)
+    roster = Roster(settings)
+    roster.require(choice := roster.choose())
+    with tempfile.TemporaryDirectory(prefix="conductor-annotate-") as scratch:
+        folder = Path(scratch).resolve() / "project"
+        documents = _copy_project(track, folder)
+        context = {
+            "plan_path": documents[0],
+            "documents": documents[1:],
+            "plan_text": text,
+            "tasks": plan.tasks.values(),
+        }
+        context["notes"] = {task.id: _note(task) for task in plan.tasks.values()}
+        errors: list[str] = []
+        reply = ""
+        for number in (1, 2):
+            prompt = Prompts(track.root, settings.types).render(
+                "annotate.md", errors=errors, last_reply=reply[-20000:], **context
+            )
+            exit = asyncio.run(
+                _ask(
+                    choice, prompt, folder, settings, {"CONDUCTOR_TRACK": track.name, "CONDUCTOR_ATTEMPT": str(number)}
+                )
+            )
+            if exit.code:
+                remedy = (
+                    choice.adapter.remedy if choice.adapter and exit.failure and exit.failure.kind == "setup" else ""
+                )
+                raise ConductorError(
+                    f"The agent {exit._replace(output=exit.output[-2000:]).describe()}\n{remedy}".rstrip()
+                )
+            reply, usage = exit.summary or exit.output, usage.plus(exit.usage)
+            try:
+                proposals = read_answer(reply, plan)
+                return Annotation(*rewrite(plan, text, proposals, track.root), proposals, usage)
+            except BadAnswer as bad:
+                errors = bad.errors
+    listed = "".join(f"\n  {error}" for error in errors[:20])
+    raise ConductorError(
+        f"The agent's answer was unusable twice, so nothing was changed:{listed}\nTry again, or another model."
+    )
+
+
+def _note(task: Task) -> str:
+    if task.gate or not task.is_open:
+        return f" ({'gate' if task.gate else task.state})"
+    facts = [f"depends_on {task.declared_edges}"] * (task.deps is not None or bool(task.declared_edges))
+    facts += [f"files {task.files}"] * task.declares_files
+    return f" (declared: {'; '.join(facts)})" if facts else ""
+
+
+async def _ask(choice: Choice, prompt: str, folder: Path, settings: Settings, env: dict[str, str | None]) -> Exit:
+    scratch = folder.parent
+    command = choice.command(Launch(str(folder), str(scratch), str(scratch), is_read_only=True))
+    env = {**env, "CONDUCTOR_BUS": None, "CONDUCTOR_TRACK_DIR": None, "OLDPWD": None, **command.env}
+    step = Step(command.arguments, env, prompt, choice.stream)
+    log = str(scratch / "reply.log")
+    job = Job(
+        new_token(), [step], str(folder), log, settings.timeout, settings.stale_after, output_limit=_LONGEST_REPLY
+    )
+    supervisors = Supervisors(state_folder())
+    try:
+        return await supervisors.run(job)
+    finally:
+        supervisors.close()
+
+
+def _project_files(root: Path) -> Iterator[Path]:
+    listed = Git(root).entries("ls-files", "-zco", "--exclude-standard") if (root / ".git").exists() else ["."]
+    for path in (root / name for name in listed):
+        yield path
+        for parent, folders, files in () if path.is_symlink() else os.walk(path):
+            folders[:] = [name for name in folders if name not in _NOT_COPIED]
+            yield from (Path(parent, name) for name in files if name not in _NOT_COPIED)
+
+
+def _copy_project(track: Track, folder: Path) -> list[str]:
+    """Copies content and never links, which would lead back. Returns the paths of the plan and its documents."""
+    own = {
+        path: path.relative_to(track.root) if path.is_relative_to(track.root) else path.relative_to(track.folder)
+        for path in [track.plan, *track.documents()]
+    }
+    for source, name in ({path: path.relative_to(track.root) for path in _project_files(track.root)} | own).items():
+        if source.is_file() and os.access(source, os.R_OK):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, folder / name)
+    return [str(name) for name in own.values()]

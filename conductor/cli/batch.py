@@ -1,0 +1,46 @@
+"""`batch`."""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from conductor.cli import options as o
+from conductor.errors import ConductorError
+from conductor.text import safe_name
+
+
+def batch(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A model's tool calls as JSON; - is stdin.")],
+    state: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where the records go. In a worker: the task's own.")
+    ] = None,
+    serial: Annotated[bool, typer.Option("--serial", help="One call at a time.")] = False,
+    jobs: Annotated[int, typer.Option("-j", "--jobs", metavar="N", min=1, help="Calls at once.")] = 16,
+    _: o.AsJson = False,
+) -> None:
+    """Run a model's tool calls side by side. After a crash, no finished call is repeated."""
+    import asyncio
+
+    from conductor.config import load_settings
+    from conductor.durable.requests import read_requests
+    from conductor.durable.tool_batch import ToolBatch
+    from conductor.project import find_root
+
+    root = find_root()
+    worker_id, bus, task_id = (os.environ.get(f"CONDUCTOR_{name}") for name in ("WORKER_ID", "BUS", "TASK_ID"))
+    if state is None and worker_id and bus and task_id:
+        state = Path(bus, "batches", safe_name(os.environ.get("CONDUCTOR_TASK_KEY") or task_id))
+    if state is None:
+        raise ConductorError("Outside a worker, a batch needs a folder for its records. Give --state DIR.")
+    # A worktree lacks an uncommitted conductor.toml.
+    settings = load_settings(Path(os.environ.get("CONDUCTOR_PROJECT") or root) if worker_id else root)
+    requests = read_requests(*((sys.stdin.buffer.read(), "stdin") if file == "-" else (Path(file).read_bytes(), file)))
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    results = asyncio.run(ToolBatch(settings, root, state, worker_id).run(requests, 1 if serial else jobs))
+    print(json.dumps(results))
+    raise typer.Exit(0 if all(result["ok"] for result in results) else 1)

@@ -1,0 +1,110 @@
+"""One batch in three steps: prepare, fan out, fan in. It never blocks; it yields what must be waited for."""
+
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
+from typing import Any
+
+from conductor.durable.calls import Call, DurableError, Outcome, OutcomeUnknown, Refused, as_stored, digest_of
+from conductor.durable.records import Records
+from conductor.durations import format_duration
+from conductor.errors import ConductorError
+from conductor.messages import Json
+
+Launch = Callable[[Call, bool], Future[Any]]  # the flag says that the call had started before
+_PENDING = "It may still have acted, so it stays pending."
+
+
+class Batch:
+    def __init__(self, records: Records, first_position: int, calls: Sequence[Call]) -> None:
+        """Matches each call against its record, and reserves the rest in order."""
+        for name, uses in Counter(call.id for call in calls).items():
+            if uses > 1 or not isinstance(name, str):
+                raise DurableError(f"The call id {name!r} is a duplicate or not text. Give each call its own.")
+        self._records = records
+        self._calls = dict(enumerate(calls, first_position))
+        self._outcomes: dict[int, Outcome] = {}
+        entries: list[tuple[str, Json]] = []
+        is_afresh = False
+        for position, call in self._calls.items():
+            digest, refusal = _examine(call)
+            record = None if is_afresh else records.calls.get(position)
+            if record and (record.id, record.digest) != (call.id, digest):
+                entries.append(("CALLS_CLEARED", {"position": position}))
+                record, is_afresh = None, True
+            if not record:
+                entries.append(("CALL_RESERVED", {"position": position, "id": call.id, "digest": digest}))
+            if record and record.outcome:
+                self._outcomes[position] = record.outcome
+            elif refusal:
+                self._outcomes[position] = Outcome(call.id, False, error=refusal)
+        records.write(entries)
+
+    def run(self, launch: Launch, width: int) -> Generator[Callable[[], object], None, None]:
+        """Yields each blocking step to its driver, so that only the driver's thread writes the journal."""
+        records = self._records
+        waiting = deque(position for position in self._calls if position not in self._outcomes)
+        running: dict[Future[Any], tuple[int, float]] = {}
+        while waiting or running:
+            starting = [waiting.popleft() for _ in range(min(width - len(running), len(waiting)))]
+            had_started = {position: records.calls[position].has_started for position in starting}
+            records.write([("CALL_STARTED", {"position": position}) for position in starting])
+            if starting:
+                yield records.journal.sync
+            for position in starting:
+                call = self._calls[position]
+                deadline = time.monotonic() + (math.inf if call.timeout is None else call.timeout)
+                running[launch(call, had_started[position])] = (position, deadline)
+            patience = min(deadline for _, deadline in running.values()) - time.monotonic()
+            try:
+                yield partial(wait, list(running), None if patience == math.inf else patience, FIRST_COMPLETED)
+            finally:  # also when the caller is interrupted: what has finished is kept
+                self._collect(running)
+        yield records.journal.sync
+
+    def _collect(self, running: dict[Future[Any], tuple[int, float]]) -> None:
+        interruption = None
+        for future, (position, deadline) in list(running.items()):
+            call = self._calls[position]
+            if not future.done():
+                if time.monotonic() < deadline:
+                    continue
+                error = f"Timed out after {format_duration(call.timeout or 0)}. {_PENDING}"
+                self._outcomes[position] = Outcome(call.id, False, error=error)
+            elif (raised := future.exception()) and not isinstance(raised, Exception):
+                interruption = raised
+            elif isinstance(raised, TimeoutError | OutcomeUnknown):
+                error = f"{str(raised).rstrip('.') or 'Timed out'}. {_PENDING}"
+                self._outcomes[position] = Outcome(call.id, False, error=error)
+            else:
+                outcome = self._outcomes[position] = _outcome(call, future)
+                ended = {"position": position, "ok": outcome.ok, "value": outcome.value, "error": outcome.error}
+                self._records.write([("CALL_ENDED", ended)])
+            del running[future]
+        if interruption:
+            raise interruption
+
+    def outcomes(self) -> list[Outcome]:
+        return [self._outcomes[position] for position in self._calls]
+
+
+def _examine(call: Call) -> tuple[str, str | None]:
+    """The digest of its arguments, and why it cannot be made."""
+    try:
+        digest = digest_of(list(call.args), dict(call.kwargs or {}))
+    except (ValueError, TypeError) as error:
+        return "", f"The arguments {error}. Pass JSON values, and bind anything else into the function."
+    return digest, call.function.reason if isinstance(call.function, Refused) else None
+
+
+def _outcome(call: Call, future: Future[Any]) -> Outcome:
+    if raised := future.exception():
+        text = str(raised) if isinstance(raised, ConductorError) else f"{type(raised).__name__}: {raised}"
+        return Outcome(call.id, False, error=text)
+    try:
+        return Outcome(call.id, True, as_stored(future.result()))
+    except ValueError as error:
+        return Outcome(call.id, False, error=f"The call ran, but its result {error}. Return JSON values.")

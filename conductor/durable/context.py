@@ -1,0 +1,157 @@
+"""The public face of durable batches: owns the state folder, and decides where calls run."""
+
+import asyncio
+import contextvars
+import inspect
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from filelock import FileLock, Timeout
+
+from conductor.bus.journal import Journal
+from conductor.durable.batch import Batch
+from conductor.durable.calls import Call, DurableError, NotExecuted, Outcome
+from conductor.durable.records import Records
+from conductor.waiting import in_daemon_thread
+
+Invoke = Callable[[Callable[[], Any], float | None], Any]
+
+
+class DurableContext:
+    """Calls are matched with their records by position, so a rerun has to make them in the same order.
+
+    `parallel=False` runs one call at a time. `asynchronous=False` also runs them in the caller's thread.
+    """
+
+    def __init__(
+        self,
+        state_dir: str | os.PathLike[str],
+        asynchronous: bool = True,
+        parallel: bool = True,
+        max_parallelism: int = 16,
+    ) -> None:
+        if max_parallelism < 1:
+            raise DurableError(f"max_parallelism is {max_parallelism}. Give 1 or more.")
+        self._folder = Path(state_dir).absolute()
+        self._is_inline = not asynchronous
+        self._width = max_parallelism if parallel and asynchronous else 1
+        self._claim: FileLock | None = None
+        self._records: Records | None = None
+        self._position = 0
+
+    def __enter__(self) -> Self:
+        self._open()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    async def __aenter__(self) -> Self:
+        await asyncio.to_thread(self._open)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._claim:
+            self._claim.release()
+        self._claim, self._records, self._position = None, None, 0
+
+    def _open(self) -> Records:
+        if self._records is None:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            Journal(self._folder).check_format()
+            claim = FileLock(self._folder / ".claim", thread_local=False)
+            try:
+                claim.acquire(timeout=0)
+            except Timeout:
+                raise DurableError(
+                    f"The state folder {self._folder} is in use by another process or context. "
+                    "Wait for it, or give each its own folder."
+                ) from None
+            self._claim = claim
+            Journal(self._folder).open()
+            self._records = Records(self._folder)
+        return self._records
+
+    def _prepare(self, calls: Iterable[Call]) -> Batch:
+        listed = list(calls)
+        batch = Batch(self._open(), self._position, listed)
+        self._position += len(listed)
+        return batch
+
+    def durable_execute_all(self, calls: Iterable[Call]) -> list[Outcome]:
+        """Outcomes in call order. A call's failure is its outcome, not an exception."""
+        batch = self._prepare(calls)
+        with closing(batch.run(_inline if self._is_inline else partial(_in_thread, _invoke), self._width)) as steps:
+            for step in steps:
+                step()
+        return batch.outcomes()
+
+    async def durable_execute_all_async(self, calls: Iterable[Call]) -> list[Outcome]:
+        """The same without blocking the event loop, on which `async` functions run."""
+        batch, loop = self._prepare(calls), asyncio.get_running_loop()
+        on_loop: list[Future[Any]] = []
+
+        async def call_here(function: Callable[[], Any], timeout: float | None) -> Any:
+            return await _resolve(function(), timeout)
+
+        def invoke(function: Callable[[], Any], timeout: float | None) -> Any:
+            if self._is_inline:
+                work = call_here(function, timeout)
+            elif inspect.isawaitable(result := function()):
+                work = _resolve(result, timeout)
+            else:
+                return result
+            on_loop.append(future := asyncio.run_coroutine_threadsafe(work, loop))
+            return future.result()
+
+        try:
+            with closing(batch.run(partial(_in_thread, invoke), self._width)) as steps:
+                for step in steps:
+                    await asyncio.wrap_future(in_daemon_thread(step))
+        finally:
+            for future in on_loop:
+                future.cancel()
+        return batch.outcomes()
+
+    def durable_execute(self, call: Call) -> Outcome:
+        return self.durable_execute_all([call])[0]
+
+    async def durable_execute_async(self, call: Call) -> Outcome:
+        return (await self.durable_execute_all_async([call]))[0]
+
+
+async def _resolve(result: Any, timeout: float | None) -> Any:
+    return await asyncio.wait_for(result, timeout) if inspect.isawaitable(result) else result
+
+
+def _invoke(function: Callable[[], Any], timeout: float | None) -> Any:
+    result = function()
+    return asyncio.run(_resolve(result, timeout)) if inspect.isawaitable(result) else result
+
+
+def _perform(invoke: Invoke, call: Call, had_started: bool) -> Any:
+    if had_started and call.reconciler:
+        with suppress(NotExecuted):
+            return invoke(call.reconciler, call.timeout)
+    return invoke(partial(call.function, *call.args, **(call.kwargs or {})), call.timeout)
+
+
+def _in_thread(invoke: Invoke, call: Call, had_started: bool) -> Future[Any]:
+    return in_daemon_thread(partial(contextvars.copy_context().run, _perform, invoke, call, had_started))
+
+
+def _inline(call: Call, had_started: bool) -> Future[Any]:
+    future: Future[Any] = Future()
+    try:
+        future.set_result(_perform(_invoke, call, had_started))
+    except Exception as error:
+        future.set_exception(error)
+    return future

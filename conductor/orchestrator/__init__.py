@@ -1,0 +1,1 @@
+"""The one loop that joins plan, schedule, workers and workspace. Knows nothing of rendering."""

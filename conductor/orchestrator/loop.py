@@ -1,0 +1,323 @@
+"""The loop: wake, read the journal, break deadlocks, start what can start, publish."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+
+from conductor.errors import ConductorError, explain
+from conductor.messages import Json, Message
+from conductor.orchestrator import merging
+from conductor.orchestrator.attempt import Driver
+from conductor.orchestrator.landing import reconcile_landings
+from conductor.orchestrator.listing import settle_plan
+from conductor.orchestrator.outcomes import announce
+from conductor.orchestrator.publisher import Publisher
+from conductor.orchestrator.run import Run
+from conductor.orchestrator.verdicts import Restart
+from conductor.schedule import decide
+from conductor.schedule.records import Policy
+from conductor.text import safe_name
+from conductor.waiting import cancel, off_loop
+from conductor.workers.handle import end_leftovers
+
+POLL = 0.5
+_STOPPED = Restart("stopped", "The last attempt was stopped before it finished.", is_counted=False)
+
+
+class Loop:
+    def __init__(self, run: Run, on_turn: Callable[[], None] = lambda: None) -> None:
+        self._run = run
+        self._ledger = run.ledger
+        self._state = run.state
+        self._on_turn = on_turn
+        self._publisher = Publisher(run.ledger, run.plan)
+        self._drivers: dict[Driver, asyncio.Future[None]] = {}
+        self._wake = asyncio.Event()
+        self._stop_signal = asyncio.Event()
+        self._halt: str | None = None  # stopped, deadline or error
+        self._error: Exception | None = None
+        self._has_waiters = True
+
+    async def execute(self, warnings: list[str]) -> Json:
+        """Runs the plan, and returns the RUN_ENDED payload."""
+        run, ledger = self._run, self._ledger
+        with self._signals():
+            try:
+                await self._recover()
+                target = self._begin(warnings)
+                try:
+                    if run.branch:
+                        await merging.open_branch(run)
+                    with _watching(ledger.bus.bell.parent, self._wake):
+                        await self._turn_until_done()
+                    ending = await self._finish(target)
+                except (ConductorError, OSError) as error:
+                    await self._end_drivers()
+                    ending = {"exit_code": 2, "reason": "error", "error": explain(error)}
+                return self._end(ending)
+            finally:
+                await self._end_drivers()
+                await self._close_hosts()
+
+    async def wind_up(self) -> None:
+        """Ends the workers of a run whose orchestrator is dead, and keeps their work."""
+        try:
+            await self._recover()
+            self._halt_with("stopped")
+            await self._turn_until_done()
+            self._end(await self._finish(None))
+        finally:
+            await self._close_hosts()
+
+    async def _close_hosts(self) -> None:
+        await self._run.hosts.close()
+        await self._run.local.close()
+
+    async def _recover(self) -> None:
+        """Reconciles each intent of an earlier run that has no outcome."""
+        run, state = self._run, self._state
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2 * run.settings.jobs + 4))
+        if state.run and not state.run.ending:
+            await off_loop(end_leftovers, run.site.owner)
+        if run.branch:
+            await off_loop(run.branch.clear_stale_locks)
+            await off_loop(run.branch.read_tip)
+            await reconcile_landings(self._ledger, run.branch)
+            await merging.finish_cut_short(run)
+        adopted = [a.start["address"] for a in state.in_flight.values() if a.start and not a.exit]
+        await run.hosts.open(adopted)
+
+    def _begin(self, warnings: list[str]) -> str | None:
+        """Returns the branch that the run will merge into."""
+        run, ledger, last = self._run, self._ledger, self._state.run
+        assert run.plan
+        target = None
+        if run.branch:
+            # A run that crashed carries on towards the branch that it began on.
+            target = (
+                last.setup.get("target") if last and not last.ending else None
+            ) or run.site.checkout.current_branch()
+        payload, notes = settle_plan(ledger, run.plan, run.roster)
+        setup = {
+            **asdict(Policy.of(vars(run.settings))),
+            "isolation": run.site.isolation,
+            "cluster": run.settings.cluster,
+            "branch": run.branch and run.branch.name,
+            "target": target,
+            "is_checked": bool(run.settings.verify),
+        }
+        ledger.record_all([("PLAN_READ", payload), ("RUN_STARTED", setup)])
+        for text in [*warnings, *notes]:
+            ledger.notice(text)
+        return target
+
+    async def _turn_until_done(self) -> None:
+        run, ledger, state = self._run, self._ledger, self._state
+        self._tidy(keep=list(state.in_flight))
+        self._adopt()
+        ledger.listeners.append(self._hear)
+        began = time.monotonic()
+        while True:
+            self._wake.clear()
+            ledger.catch_up()
+            while ledger.warnings:
+                ledger.notice(ledger.warnings.pop(0))
+            if not self._halt and run.settings.deadline and time.monotonic() - began >= run.settings.deadline:
+                self._halt_with("deadline")
+            if not self._halt:
+                self._break_deadlock()
+                self._dispatch()
+            if not self._drivers and (self._halt or not decide.has_work_left(state, time.time())):
+                return
+            self._publisher.publish_if_due()
+            self._on_turn()
+            alarm = asyncio.get_running_loop().call_later(POLL, self._wake.set)
+            await self._wake.wait()
+            alarm.cancel()
+
+    def _tidy(self, keep: list[str]) -> None:
+        """Rebuilds the files that mirror the journal, and drops what ended attempts left."""
+        bus = self._ledger.bus
+        announce(self._ledger)
+        bus.restore_task_events(self._state.true_events())
+        for folder in list(bus.workers.iterdir()):
+            if folder.name not in keep:
+                bus.mailbox(folder.name).remove()
+        self._run.locks.release_attempts(keep)
+        strays = [name for name, entry in bus.worker_status().items() if entry.get("status") in ("RUNNING", "BLOCKED")]
+        outcomes = {
+            a.worker_id: a.outcome or (a.exit and "done") for a in self._state.attempts if a.worker_id not in keep
+        }
+        ended = {
+            name: {"status": "COMPLETE" if outcomes[name] == "done" else "FAILED"}
+            for name in strays
+            if name in outcomes
+        }
+        if ended:
+            bus.update_workers(dict(ended), {})
+
+    def _adopt(self) -> None:
+        for attempt in list(self._state.in_flight.values()):
+            driver = Driver(self._run, attempt, is_adopted=True)
+            if self._halt or attempt.is_superseded:
+                driver.interrupt(_STOPPED)
+            elif attempt.exit and (claims := [*attempt.locks, *attempt.later_locks]):
+                self._run.locks.try_take(attempt.worker_id, claims)  # a stop had freed them
+            self._launch(driver)
+
+    def _launch(self, driver: Driver) -> None:
+        def ended(task: "asyncio.Future[None]") -> None:
+            del self._drivers[driver]
+            if not task.cancelled() and isinstance(error := task.exception(), Exception):
+                self._error = self._error or error
+                self._halt_with("error")
+            self._wake.set()
+
+        self._drivers[driver] = asyncio.ensure_future(driver.drive())
+        self._drivers[driver].add_done_callback(ended)
+
+    def _hear(self, message: Message) -> None:
+        if message.type == "BLOCKED":
+            self._has_waiters = True
+        elif message.type == "TREE_REQUEST":
+            for driver in self._drivers:
+                driver.news.set()
+        elif message.type == "APPROVED":
+            asyncio.get_running_loop().call_soon(self._after_approval)
+        if message.type in ("WORKER_EXITED", "BLOCKED"):
+            self._wake.set()
+
+    def _after_approval(self) -> None:
+        with suppress(OSError):  # the next record meets a full disk too
+            announce(self._ledger)
+            self._ledger.bus.restore_task_events(self._state.true_events())
+
+    def _dispatch(self) -> None:
+        state, locks = self._state, self._run.locks
+        for start in decide.next_starts(state, time.time(), locks.taken):
+            lead = start.tasks[0]
+            worker_id = f"w{len(state.attempts) + 1}-{safe_name(lead.id)[:40]}".rstrip(".")
+            if start.locks and not locks.try_take(worker_id, start.locks):
+                continue
+            self._ledger.record(
+                "WORKER_DISPATCHED",
+                worker_id=worker_id,
+                task_id=lead.id,
+                task_ids=[task.id for task in start.tasks],
+                attempt=start.attempt,
+                parallel_group=lead.spec.group,
+                slot=start.slot,
+                locks=start.locks,
+            )
+            self._launch(Driver(self._run, state.in_flight[worker_id]))
+        if not self._drivers and decide.has_work_left(state, time.time()):
+            for claim, holder in locks.holders().items():
+                self._ledger.notice(f"Waiting while {holder} holds {claim}; `conductor bus unlock` frees it.")
+
+    def _break_deadlock(self) -> None:
+        locks = self._run.locks
+        if not self._has_waiters or any(driver.interruption for driver in self._drivers):
+            return  # one victim at a time: its locks are freed only once it is gone
+        graph = locks.graph()
+        self._has_waiters = bool(graph.queue)
+        if cycle := decide.deadlock_victim(self._state, graph.cycle_through):
+            victim = next(driver for driver in self._drivers if driver.attempt.worker_id == cycle[0])
+            asked = [claim for wait in graph.queue if wait.worker_id == cycle[0] for claim in wait.claims]
+            reason = "It was restarted to break a deadlock, and now holds all the locks that it had asked for."
+            self._ledger.record(
+                "DEADLOCK_RESOLVED",
+                cycle=cycle,
+                victim=cycle[0],
+                action="stop the victim and restart it with its locks",
+            )
+            victim.interrupt(Restart("deadlock", reason, [*locks.held_by(cycle[0]), *asked]))
+
+    def _halt_with(self, reason: str) -> None:
+        self._halt = self._halt or reason
+        for driver in self._drivers:
+            driver.interrupt(_STOPPED)
+        self._wake.set()
+
+    async def _end_drivers(self) -> None:
+        self._halt_with("error")
+        if self._drivers:
+            await asyncio.wait(list(self._drivers.values()))
+
+    async def _finish(self, target: str | None) -> Json:
+        run = self._run
+        if self._error:
+            raise self._error
+        if self._halt == "stopped":
+            return {"exit_code": 130, "reason": "stopped"}
+        code = decide.exit_code(self._state)
+        ending: Json = {"exit_code": code, "reason": (self._halt or decide.halt_reason(self._state)) if code else None}
+        if not run.branch or not target:
+            return ending
+        await run.move_branch(run.branch.tip)
+        if run.settings.no_merge:
+            return {**ending, "is_unmerged": True}
+        self._publisher.publish()
+        merge = asyncio.ensure_future(merging.merge_back(run, target))
+        stop = asyncio.ensure_future(self._stop_signal.wait())
+        await asyncio.wait([merge, stop], return_when=asyncio.FIRST_COMPLETED)
+        await cancel(stop)
+        await cancel(merge)
+        try:
+            merge.result()
+        except asyncio.CancelledError:
+            return {"exit_code": 130, "reason": "stopped"}
+        except merging.MergeLeft as why:
+            return {**ending, "exit_code": code or 3, "merge_left": str(why)}
+        return ending
+
+    def _end(self, ending: Json) -> Json:
+        try:
+            unfinished = [name for name, attempt in self._state.in_flight.items() if not attempt.exit]
+            self._publisher.publish(is_final=True)
+            self._tidy(keep=unfinished)
+            self._ledger.record("RUN_ENDED", **ending)
+            self._ledger.bus.journal.sync()
+        except OSError as error:
+            raise ConductorError(ending.get("error") or explain(error)) from None
+        return ending
+
+    @contextmanager
+    def _signals(self) -> Iterator[None]:
+        def stop() -> None:
+            self._stop_signal.set()
+            self._halt_with("stopped")
+
+        loop = asyncio.get_running_loop()
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        numbers += [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # nohup
+        for number in numbers:
+            loop.add_signal_handler(number, stop)
+        yield
+
+
+@contextmanager
+def _watching(folder: Path, wake: asyncio.Event) -> Iterator[None]:
+    from watchdog.events import FileModifiedEvent, FileSystemEvent, FileSystemEventHandler
+    from watchdog.observers import Observer
+
+    loop = asyncio.get_running_loop()
+
+    class Bell(FileSystemEventHandler):
+        def on_modified(self, event: FileSystemEvent) -> None:
+            loop.call_soon_threadsafe(wake.set)
+
+    observer = Observer()
+    with suppress(OSError):  # out of inotify watches: the poll does the job alone
+        observer.schedule(Bell(), str(folder), event_filter=[FileModifiedEvent])
+        observer.start()
+    try:
+        yield
+    finally:
+        if observer.is_alive():
+            observer.stop()
+            observer.join()

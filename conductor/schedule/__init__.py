@@ -1,0 +1,1 @@
+"""Pure decisions. State is a fold over the journal; state and time give the next actions."""

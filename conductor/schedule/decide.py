@@ -1,0 +1,138 @@
+"""What to start, whether to try again, and how a run has ended."""
+
+from collections.abc import Callable, Iterable
+from itertools import count
+from typing import NamedTuple
+
+from conductor.claims import any_overlap
+from conductor.schedule.records import Attempt, Pause, TaskRecord
+from conductor.schedule.state import State
+
+MAX_FREE_RESTARTS = 8
+MAX_PAUSES_IN_A_ROW = 30
+_FIRST_BACK_OFF, _LONGEST_BACK_OFF = 10.0, 900.0
+
+
+class Start(NamedTuple):
+    tasks: list[TaskRecord]  # one, or the open members of a unit
+    locks: list[str]
+    slot: int
+    attempt: int
+
+
+def open_members(state: State, task: TaskRecord) -> list[TaskRecord]:
+    return [state.tasks[name] for name in task.spec.unit if state.tasks[name].status == "open"] or [task]
+
+
+def locks_of(tasks: Iterable[TaskRecord]) -> list[str]:
+    return list(dict.fromkeys(claim for task in tasks for claim in (*task.spec.locks, *task.extra_locks)))
+
+
+def halt_reason(state: State) -> str | None:
+    """Why nothing more may start in this run."""
+    policy, usage = state.policy, state.usage
+    if policy.fail_fast and state.has_failure:
+        return "fail-fast"
+    if policy.budget is not None and (usage.cost_usd or 0) >= policy.budget:
+        return "budget"
+    if policy.max_tokens is not None and usage.tokens >= policy.max_tokens:
+        return "max-tokens"
+    return None
+
+
+def pause_of(state: State, tasks: Iterable[TaskRecord], now: float) -> Pause | None:
+    pauses = (state.pauses.get(task.spec.agent or "") for task in tasks)
+    return next((pause for pause in pauses if pause and pause.until > now), None)
+
+
+def _candidates(state: State) -> Iterable[list[TaskRecord]]:
+    """Work that waits for nothing but a slot, a lock or the clock; longest remaining path first."""
+    if halt_reason(state):
+        return
+    for task in state.frontier.ready:
+        tasks = open_members(state, task)
+        if not any(member.attempt or member.is_held for member in tasks):
+            yield tasks
+
+
+def next_starts(state: State, now: float, taken_locks: Callable[[], Iterable[str]]) -> list[Start]:
+    """Fills every free slot. A task that is landing holds its locks but no slot."""
+    busy = {attempt.slot for attempt in state.in_flight.values() if not attempt.exit}
+    free_slots = (slot for slot in count() if slot not in busy)
+    starts: list[Start] = []
+    taken: list[str] | None = None
+    for tasks in _candidates(state):
+        if len(busy) + len(starts) >= state.policy.jobs:
+            break
+        if pause_of(state, tasks, now):
+            continue
+        if locks := locks_of(tasks):
+            taken = list(taken_locks()) if taken is None else taken
+            if any_overlap(locks, taken):
+                continue
+            taken += locks
+        lead = tasks[0]
+        starts.append(Start(tasks, locks, next(free_slots), lead.attempts + (not lead.repeats_attempt)))
+    return starts
+
+
+def has_work_left(state: State, now: float) -> bool:
+    """False once only a person can move the run on."""
+    return bool(state.in_flight) or any(
+        not (pause := pause_of(state, tasks, now)) or pause.in_a_row <= MAX_PAUSES_IN_A_ROW
+        for tasks in _candidates(state)
+    )
+
+
+def retries_of(state: State, attempt: Attempt) -> int:
+    own = [task.spec.retries for task in attempt.tasks if task.spec.retries is not None]
+    return max(own, default=state.policy.retries)
+
+
+def next_pause(state: State, agent: str, now: float, resets_at: float | None) -> Pause:
+    """Until the limit resets, else with back-off. Workers that hit one limit together count once."""
+    last = state.pauses.get(agent, Pause(0, 0))
+    if last.until > now:
+        return last._replace(until=max(last.until, resets_at or 0))
+    back_off = min(_FIRST_BACK_OFF * 2**last.in_a_row, _LONGEST_BACK_OFF)
+    return Pause(resets_at if resets_at and resets_at > now else now + back_off, last.in_a_row + 1)
+
+
+def deadlock_victim(state: State, cycle_through: Callable[[str], list[str]]) -> list[str]:
+    """A deadlock's workers, with the oldest, who gives way, first. Empty if there is none."""
+    return next((cycle for worker_id in state.in_flight if (cycle := cycle_through(worker_id))), [])
+
+
+def exit_code(state: State) -> int:
+    """For a run that was neither stopped nor broken."""
+    tasks = [state.tasks[name] for name in state.frontier.selected]
+    if any(task.status == "failed" for task in tasks):
+        return 1
+    return 0 if all(task.is_settled for task in tasks) else 3
+
+
+def next_step(state: State, code: int | None) -> str | None:
+    if code == 1:
+        was_retried = any(task.status == "failed" and task.was_retried for task in state.tasks.values())
+        return "ESCALATE_TO_USER" if was_retried else "FIX"
+    return {0: "EVALUATE_EXECUTION", 3: "ESCALATE_TO_USER"}.get(-1 if code is None else code)
+
+
+def seconds_left(state: State, now: float) -> float | None:
+    """The larger of the longest open path and the open work spread over the slots."""
+    frontier = state.frontier
+    measured = [task.duration for task in state.tasks.values() if task.duration is not None]
+    if frontier.usual_duration is None and not measured:
+        return None
+    # With no estimates, paths were counted in tasks; what has finished since says how long one takes.
+    scale = 1.0 if frontier.usual_duration else sum(measured) / max(len(measured), 1)
+    work = path = 0.0
+    for name in frontier.selected:
+        task = state.tasks[name]
+        if task.status == "open" and not task.blocked_by:
+            expected = frontier.expected_duration(task) * scale
+            spent = min(now - task.attempt.began, expected) if task.attempt else 0.0
+            work += expected - spent
+            if frontier.has_reached(task):
+                path = max(path, frontier.remaining_path[name] * scale - spent)
+    return max(path, work / state.policy.jobs)

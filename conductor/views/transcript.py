@@ -1,0 +1,72 @@
+"""A task's logs, readable or raw."""
+
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from conductor.agents.known import AGENTS
+from conductor.orchestrator.ledger import Ledger
+from conductor.processes import Process
+from conductor.schedule.records import Attempt
+from conductor.text import printable
+
+_LONGEST_LINE = 16 * 1024 * 1024
+
+
+def transcript(ledger: Ledger, task_id: str, is_raw: bool, follows: bool) -> Iterator[bytes]:
+    """Every attempt in turn. Following goes on until the task or the run has ended."""
+    shown = 0
+    while True:
+        task = ledger.state.tasks.get(task_id)
+        if task and shown < len(task.history):
+            yield from _attempt(ledger, task.history[shown], is_raw, follows)
+            shown += 1
+        elif follows and task and ledger.state.state_of(task) == "pending" and ledger.orchestrator():
+            time.sleep(0.1)
+            ledger.catch_up()
+        else:
+            return
+
+
+def _is_live(ledger: Ledger, attempt: Attempt) -> bool:
+    ledger.catch_up()
+    supervisor = attempt.start and not attempt.exit and attempt.start["address"].get("supervisor")
+    return not attempt.outcome and bool(ledger.orchestrator() or (supervisor and Process(*supervisor).is_alive()))
+
+
+def _attempt(ledger: Ledger, attempt: Attempt, is_raw: bool, follows: bool) -> Iterator[bytes]:
+    agent = AGENTS[attempt.agent]() if attempt.agent in AGENTS else None
+    if not is_raw:
+        where = f" on {attempt.host}" if attempt.host else ""
+        yield _readable(f"--- {attempt.lead.id}, attempt {attempt.number} ({attempt.worker_id}){where} ---\n")
+    for line in _lines(ledger.bus.log(attempt.worker_id), lambda: follows and _is_live(ledger, attempt)):
+        text = line.decode(errors="replace")
+        yield (line if is_raw else _readable("".join(f"{t}\n" for t in agent.feed(text) if t) if agent else text))
+    for part in () if is_raw else ("setup", "check"):
+        log = ledger.bus.log(attempt.worker_id, part)
+        if log.exists() and log.stat().st_size:
+            yield _readable(f"--- {part} ---\n")
+            yield from (_readable(line.decode(errors="replace")) for line in _lines(log, lambda: False))
+    if not is_raw and attempt.outcome:
+        yield _readable(f"--- {attempt.outcome} ---\n")
+
+
+def _readable(text: str) -> bytes:
+    return printable(text).encode()
+
+
+def _lines(log: Path, may_grow: Callable[[], bool]) -> Iterator[bytes]:
+    offset = 0
+    while True:
+        is_last_pass = not may_grow()
+        if log.exists():
+            with log.open("rb") as file:
+                file.seek(offset)
+                while line := file.readline(_LONGEST_LINE):
+                    if not (is_last_pass or line.endswith(b"\n") or len(line) == _LONGEST_LINE):
+                        break
+                    offset += len(line)
+                    yield line
+        if is_last_pass:
+            return
+        time.sleep(0.1)

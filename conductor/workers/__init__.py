@@ -1,0 +1,1 @@
+"""Starts, watches, adopts and ends process trees. Knows nothing of the graph."""

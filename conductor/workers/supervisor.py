@@ -1,0 +1,241 @@
+"""A small process that owns one job's process tree, log and exit record at a time.
+
+It reads jobs from stdin and answers on stdout. It needs nobody else: when the orchestrator dies, it sees
+its job to the end, leaves the exit record and goes.
+"""
+
+import json
+import os
+import select
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from conductor.agents.known import AGENTS, NESTING_MARKERS
+from conductor.bus.mailbox import Mailbox
+from conductor.processes import GIT_LOCATION, OWNER, Process, descendants, end_all, owned_by
+from conductor.workers.job import Exit, Job, Step
+from conductor.workers.output import Output
+from conductor.workers.scratch import remove_scratch, scratch_folder
+from conductor.workers.watch import TICK, Watch
+
+_PR_SET_CHILD_SUBREAPER = 36
+
+
+def _adopt_orphans() -> bool:
+    """On Linux, makes every descendant stay ours, however it detaches itself."""
+    if sys.platform != "linux":
+        return False
+    import ctypes
+
+    return bool(ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0)
+
+
+class Supervisor:
+    def __init__(self) -> None:
+        self.is_stopping = False
+        self.keeps_orphans = _adopt_orphans()
+        self.environment = {k: v for k, v in os.environ.items() if k not in (*NESTING_MARKERS, *GIT_LOCATION)}
+        self.alarm, bell = os.pipe()
+        os.set_blocking(bell, False)
+        signal.set_wakeup_fd(bell, warn_on_full_buffer=False)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, lambda *_: setattr(self, "is_stopping", True))
+
+    def serve(self) -> None:
+        while not self.is_stopping:
+            if self.alarm in select.select([0, self.alarm], [], [])[0]:
+                os.read(self.alarm, 4096)
+                continue
+            line = sys.stdin.buffer.readline()
+            if not line.endswith(b"\n"):
+                return
+            report = self._run(Job.from_json(json.loads(line)))
+            try:
+                print(json.dumps(report), flush=True)
+            except BrokenPipeError:
+                return
+
+    def _run(self, job: Job) -> object:
+        mailbox = Mailbox(Path(job.mailbox)) if job.mailbox else None
+        try:
+            scratch_folder(job.token).mkdir(mode=0o700)
+            if mailbox:
+                mailbox.path.mkdir(parents=True, exist_ok=True)
+                for name, text in (job.files or {}).items():
+                    if "/" in name:
+                        (mailbox.path / name).parent.mkdir(parents=True, exist_ok=True)
+                    (mailbox.path / name).write_text(text, "utf-8", "replace")
+            report = self._run_steps(job, mailbox)._asdict()
+            if mailbox:
+                mailbox.write("exit", report)
+            return report
+        except OSError as error:
+            return {"os_error": [error.errno, error.strerror, error.filename or job.log]}
+        finally:
+            remove_scratch(job.token)
+
+    def _run_steps(self, job: Job, mailbox: Mailbox | None) -> Exit:
+        watch = Watch(job, time.monotonic())
+        exit = Exit("exited", 0)
+        for index, step in enumerate(job.steps):
+            if index and mailbox:
+                (mailbox.path / "verdict.json").unlink(missing_ok=True)
+            latest = _StepRun(self, job, step, mailbox).run(watch)
+            exit = latest._replace(
+                step=index,
+                usage=exit.usage.plus(latest.usage),
+                summary=latest.summary or exit.summary,
+                verdict=latest.verdict or exit.verdict,
+            )
+            if exit.code:
+                break
+        return exit
+
+
+class _StepRun:
+    def __init__(self, supervisor: Supervisor, job: Job, step: Step, mailbox: Mailbox | None) -> None:
+        self._supervisor = supervisor
+        self._job = job
+        self._step = step
+        self._mailbox = mailbox
+        self._agent = AGENTS[step.agent]() if step.agent in AGENTS else None
+        self._output = Output(job.log, self._agent)
+        self._pipes: list[int] = []
+        self._code: int | None = None
+        self._has_children = True
+        self._live: object = None
+
+    def run(self, watch: Watch) -> Exit:
+        with ExitStack() as stack:
+            stack.callback(self._output.close)
+            try:
+                self._child = self._spawn(stack)
+            except (FileNotFoundError, PermissionError, NotADirectoryError, ValueError) as error:
+                return Exit("unstartable", output=str(error))
+            try:
+                reason = self._follow(watch)
+            finally:
+                self._end_tree()
+        return self._report(reason)
+
+    def _spawn(self, stack: ExitStack) -> "subprocess.Popen[bytes]":
+        job, step = self._job, self._step
+        own = {OWNER: job.token, "PWD": job.folder, "TMPDIR": str(scratch_folder(job.token))}
+        env = {k: v for k, v in {**self._supervisor.environment, **step.env, **own}.items() if v is not None}
+        stdin = Path(os.devnull if step.prompt is None else job.log.removesuffix(".log") + ".prompt.md")
+        if step.prompt is not None:
+            stdin.write_text(step.prompt, "utf-8", "replace")
+        with ExitStack() as theirs:
+            ends = []
+            for _ in range(2 if self._agent else 1):
+                ours, end = os.pipe()
+                stack.callback(os.close, ours)
+                theirs.callback(os.close, end)
+                self._pipes.append(ours)
+                ends.append(end)
+            return subprocess.Popen(
+                step.argv,
+                cwd=job.folder,
+                env=env,
+                stdin=theirs.enter_context(stdin.open("rb", buffering=0)),
+                stdout=ends[0],
+                stderr=ends[-1],
+                start_new_session=True,
+            )
+
+    def _follow(self, watch: Watch) -> str | None:
+        """Returns why the step must be ended, or None if it ended by itself."""
+        mailbox, agent = self._mailbox, self._agent
+        next_look = time.monotonic() + 0.02
+        while self._code is None:
+            self._pump(max(next_look - time.monotonic(), 0))
+            if self._supervisor.is_stopping and self._code is None:
+                return "stopped"
+            if (now := time.monotonic()) >= next_look and self._code is None:
+                next_look = now + TICK
+                signs = (agent.progress if agent else self._output.size, mailbox and mailbox.last_beat())
+                has_verdict = bool(mailbox and mailbox.read("verdict"))
+                if reason := watch.reason_to_end(now, signs, has_verdict, agent):
+                    return reason
+                self._publish_live()
+        return None
+
+    def _publish_live(self) -> None:
+        agent = self._agent
+        activity = agent.activity if agent else self._output.ending(200).rpartition("\n")[2]
+        live = {"activity": activity, "usage": agent.usage if agent else None, "size": self._output.size}
+        if self._mailbox and live != self._live:
+            self._live = live
+            with suppress(FileNotFoundError):
+                self._mailbox.write("live", {**live, "process": Process.of(self._child.pid)})
+
+    def _pump(self, timeout: float) -> bool:
+        """Moves output to the log and notes deaths. False if there was nothing to do."""
+        supervisor = self._supervisor
+        caller = [] if self._job.outlives_caller or supervisor.is_stopping else [0]
+        readable = select.select([*self._pipes, supervisor.alarm, *caller], [], [], timeout)[0]
+        for pipe in readable:
+            data = os.read(pipe, 1 << 16)
+            if pipe == supervisor.alarm:
+                self._reap()
+            elif pipe == 0:
+                supervisor.is_stopping = True
+            else:
+                if not data:
+                    self._pipes.remove(pipe)
+                self._output.take(pipe, data)
+        return bool(readable)
+
+    def _reap(self) -> None:
+        try:
+            while (dead := os.waitpid(-1, os.WNOHANG))[0]:
+                if dead[0] == self._child.pid:
+                    self._code = self._child.returncode = os.waitstatus_to_exitcode(dead[1])
+        except ChildProcessError:
+            self._has_children = False
+
+    def _end_tree(self) -> None:
+        def pause(seconds: float) -> None:
+            deadline = time.monotonic() + seconds
+            with suppress(OSError):  # a full disk must not keep a process alive
+                while (left := deadline - time.monotonic()) > 0:
+                    self._pump(left)
+
+        if not self._supervisor.keeps_orphans:
+            end_all(lambda: descendants(os.getpid()) | owned_by(self._job.token), pause)
+        elif self._has_children:
+            end_all(lambda: descendants(os.getpid()), pause)
+        self._reap()
+        deadline = time.monotonic() + 1
+        while self._pipes and time.monotonic() < deadline and self._pump(0):
+            pass
+
+    def _report(self, reason: str | None) -> Exit:
+        agent, job = self._agent, self._job
+        verdict = (self._mailbox.read("verdict") if self._mailbox else None) or None
+        code = 0 if reason == "finished" else -1 if reason or self._code is None else self._code
+        exit = Exit("exited", code, output=self._output.ending(job.output_limit), verdict=verdict)
+        if agent:
+            if reason is None:
+                agent.read_exit(code)
+            failure = agent.failure or (agent.retrying if reason == "refused" else None)
+            summary, denied = agent.summary[-job.output_limit :], tuple(agent.denied)
+            exit = exit._replace(summary=summary, usage=agent.usage, failure=failure, denied=denied)
+        if reason == "timeout":
+            return exit._replace(cause="timeout", seconds=job.timeout)
+        if reason == "stale":
+            return exit._replace(cause="stale", seconds=job.stale_after or 0)
+        if reason == "stopped":
+            return exit._replace(cause="stopped")
+        has_given_up = verdict is not None and verdict.get("kind") != "complete"
+        return exit._replace(code=code or 1) if exit.failure or has_given_up else exit
+
+
+def main() -> None:
+    Supervisor().serve()
+    os._exit(0)  # stdout may be a broken pipe, which a normal exit would try to flush

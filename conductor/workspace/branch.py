@@ -1,0 +1,86 @@
+"""`conductor/<track>`, where work lands, and the refs that keep work which has not."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from conductor.errors import ConductorError
+from conductor.text import safe_name
+from conductor.workspace.git import Git
+
+_COMMIT_HOOKS = ("pre-commit", "prepare-commit-msg", "commit-msg", "post-commit")
+
+
+class Branch:
+    def __init__(self, git: Git, track: str) -> None:
+        self.git = git
+        self.name = f"conductor/{safe_name(track)}"
+        self.ref = f"refs/heads/{self.name}"
+        self._saved = f"refs/conductor/{safe_name(track)}"
+        self.tip = ""  # what Conductor last made it; the ref is only believed at the start of a run
+
+    def refuse_if_in_use(self, pool: Path) -> None:
+        if self.git.commit_of("refs/heads/conductor"):
+            raise ConductorError(
+                f"A branch named 'conductor' keeps git from creating {self.name}. "
+                "Rename it: git branch -m conductor conductor-work"
+            )
+        for worktree in self.git.run("worktree", "list", "--porcelain", "-z").split("\0\0"):
+            path, *facts = worktree.removeprefix("worktree ").split("\0")
+            if f"branch {self.ref}" in facts and Path(path).parent != pool:
+                raise ConductorError(
+                    f"{self.name} is checked out in {path}, and Conductor has to move it. Switch branches there."
+                )
+
+    def clear_stale_locks(self) -> None:
+        """Only for a caller that holds the track and has seen the last run's processes end."""
+        for lock in [self.git.path_of(f"{self.ref}.lock"), *self.git.path_of(self._saved).glob("*.lock")]:
+            lock.unlink(missing_ok=True)
+
+    def read_tip(self) -> None:
+        self.tip = self.git.commit_of(self.ref) or ""
+
+    def move(self, commit: str) -> str | None:
+        """If somebody else has committed on it, keeps their commit under a ref, and returns that."""
+        stray = None
+        if self.git.attempt("update-ref", self.ref, commit, self.tip).code:
+            if (found := self.git.commit_of(self.ref)) and found not in (self.tip, commit):
+                stray = self.save("stray", found)
+            self.git.run("update-ref", self.ref, commit)
+        self.tip = commit
+        return stray
+
+    def holds(self, commit: str) -> bool:
+        return self.git.is_ancestor(commit, self.ref)
+
+    def save(self, name: str, commit: str) -> str:
+        ref = f"{self._saved}/{name}-{commit[:7]}"
+        self.git.run("update-ref", ref, commit)
+        return ref
+
+    def saved_refs(self) -> list[str]:
+        return self.git.run("for-each-ref", "--format=%(refname)", self._saved).splitlines()
+
+    def drop(self, refs: Iterable[str]) -> None:
+        if commands := "".join(f"delete {ref}\n" for ref in set(refs)):
+            self.git.run("update-ref", "--stdin", stdin=commands)
+
+    def commit_hooks(self) -> Path | None:
+        """The user's hooks folder, if a commit would run anything in it."""
+        folder = self.git.path_of("hooks")
+        has_hook = any((folder / name).is_file() and (folder / name).stat().st_mode & 0o111 for name in _COMMIT_HOOKS)
+        return folder if has_hook else None
+
+    def commit(self, tree: str, message: str, *parents: str) -> str:
+        """A commit for the history, signed if the repository signs."""
+        signing = ["-S"] if self.git.ask("config", "--type=bool", "commit.gpgsign") == "true" else []
+        lineage = [word for parent in parents for word in ("-p", parent)]
+        return self.git.run("commit-tree", *signing, *lineage, tree, stdin=message)
+
+    def unheld(self, commits: list[str]) -> set[str]:
+        """Those of the commits that no branch holds."""
+        if not commits:
+            return set()
+        kinds = self.git.run("cat-file", "--batch-check=%(objecttype)", stdin="\n".join(commits) + "\n").splitlines()
+        present = [commit for commit, kind in zip(commits, kinds, strict=True) if kind == "commit"]
+        loose = self.git.run("rev-list", "--stdin", "--not", "--branches", "HEAD", stdin="\n".join(present) + "\n")
+        return set(commits) - (set(present) - set(loose.split()))
