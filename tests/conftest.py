@@ -2,9 +2,8 @@ import os
 import shutil
 
 import pytest
-from hypothesis import settings
-
 from harness import Project
+from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
 settings.load_profile("seeded")

@@ -4,9 +4,9 @@ import json
 from datetime import UTC, datetime
 
 import pytest
+from harness import CONDUCTOR, await_, once, signal_, task
 
 from conductor.claims import normalize, overlap
-from harness import CONDUCTOR, await_, once, signal_, task
 
 
 @pytest.fixture

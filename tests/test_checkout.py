@@ -3,7 +3,6 @@
 import shutil
 
 import pytest
-
 from harness import await_, signal_, task
 
 PAUSED = f"{signal_('in')}; {await_('go')}; echo task >> README"

@@ -3,7 +3,6 @@
 import re
 
 import pytest
-
 from harness import await_, once, signal_, tally, task
 
 OWN_FILE = "echo $CONDUCTOR_TASK_ID > $CONDUCTOR_TASK_ID.txt"

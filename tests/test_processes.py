@@ -7,7 +7,6 @@ from contextlib import suppress
 
 import psutil
 import pytest
-
 from harness import PYTHON, await_, signal_, task, until
 
 DETACHED = f"{PYTHON} -c 'import os, time; os.fork() and os._exit(0); os.setsid(); print(flush=True); time.sleep(300)' | head -1"

@@ -20,8 +20,8 @@ from conductor.plan.model import Plan, Task
 from conductor.processes import new_token
 from conductor.project import BUS_FOLDER, Track, state_folder
 from conductor.usage import Usage
-from conductor.workers.handle import Supervisors
 from conductor.workers.job import Exit, Job, Step
+from conductor.workers.pool import Supervisors
 from conductor.workspace.git import Git
 
 _LONGEST_REPLY = 1024 * 1024
@@ -38,7 +38,7 @@ class Annotation(NamedTuple):
 def consult(track: Track, plan: Plan, settings: Settings) -> Annotation:
     """A bad answer goes back once, with its errors."""
     text, usage = decode(plan.source, plan.name).text, Usage()
-    if not any(task.is_open and not task.gate for task in plan.tasks.values()):
+    if not any(task.is_work for task in plan.tasks.values()):
         return Annotation(text, plan, [], usage)
     roster = Roster(settings)
     roster.require(choice := roster.choose())
@@ -100,9 +100,11 @@ async def _ask(choice: Choice, prompt: str, folder: Path, settings: Settings, en
         new_token(), [step], str(folder), log, settings.timeout, settings.stale_after, output_limit=_LONGEST_REPLY
     )
     supervisors = Supervisors(state_folder())
+    handle = supervisors.lease()
     try:
-        return await supervisors.run(job)
+        return await handle.run(job)
     finally:
+        handle.dismiss()
         supervisors.close()
 
 

@@ -18,7 +18,7 @@ def rewrite(plan: Plan, text: str, proposals: list[Proposal], root: Path) -> tup
     lines, errors = split_lines(text), []
     for task in plan.tasks.values():
         comments = {"id": task.id} if task.has_positional_id else {}
-        if (proposal := by_id.get(task.id)) and task.is_open and not task.gate:
+        if (proposal := by_id.get(task.id)) and task.is_work:
             errors += _overrides(task, proposal)
             comments |= _comments(task, proposal)
         if task.boxes:

@@ -1,5 +1,6 @@
-"""Thin commands. Each imports what it needs when it runs: agents call `conductor bus` all the time."""
+"""Thin commands. Each imports what it needs when it runs, so that it starts quickly."""
 
+import gc
 import json
 import os
 import sys
@@ -9,28 +10,27 @@ from conductor.text import printable
 
 
 def main() -> None:
-    import typer
-
+    gc.set_threshold(100_000)  # imports and plans make many objects and little garbage
     arguments = sys.argv[1:]
-    wants_json = "--json" in arguments
-    for stream in (sys.stdout, sys.stderr):
+    for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    if arguments[:1] == ["bus"]:
-        from conductor.cli.bus import app, options_last
-
-        arguments, name = options_last(arguments[1:]), "conductor bus"
-    else:
-        from conductor.cli.app import app
-
-        name = "conductor-dispatch" if sys.argv[0].endswith("conductor-dispatch") else "conductor"
     try:
-        sys.exit(app(arguments, prog_name=name, standalone_mode=not wants_json))
+        if arguments[:1] == ["bus"]:
+            from conductor.cli import bus
+
+            sys.exit(bus.run(arguments[1:]))
+        from conductor.cli import app
+
+        sys.exit(app.run(arguments))
+    except KeyboardInterrupt:
+        sys.exit(130)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
-    except (ConductorError, OSError, typer.TyperException) as error:
-        message = error.format_message() if isinstance(error, typer.TyperException) else explain(error)
-        if wants_json:
-            print(json.dumps({"error": message}))
-        print(f"error: {printable(message)}", file=sys.stderr)
+    except (ConductorError, OSError) as error:
+        if "--json" in arguments:
+            print(json.dumps({"error": explain(error)}))
+        print(f"error: {printable(explain(error))}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()  # spares the interpreter a last collection

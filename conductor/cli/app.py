@@ -1,19 +1,14 @@
 """The list of commands."""
 
+import sys
 from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from conductor import __version__
-from conductor.cli import annotate, batch, bus, execute, inspect, setup, steer
-
-app = typer.Typer(
-    help="A build system for coding agents: run a markdown plan in parallel, and land only verified work.",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+from conductor.cli import annotate, batch, execute, inspect, setup, steer
+from conductor.errors import ConductorError
 
 
 def _print_version(is_asked: bool) -> None:
@@ -22,23 +17,42 @@ def _print_version(is_asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
-    _: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print it.")
     ] = False,
 ) -> None:
-    pass
+    """A build system for coding agents: run a markdown plan in parallel, and land only verified work."""
+
+
+def bus() -> None:
+    """Locks, progress and messages for workers."""
+    # Listed here for the help; `main` hands the real call to conductor.cli.bus.
+    raise ConductorError("Put `bus` first: conductor bus COMMAND")
 
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Run": [execute.execute, execute.wait, steer.stop, steer.approve, steer.reset],
     "Look": [inspect.plan, inspect.status, inspect.logs, inspect.graph, inspect.report],
     "Set up": [setup.init, annotate.annotate, setup.doctor, steer.clean],
-    "For agents": [batch.batch],
+    "For agents": [bus, batch.batch],
 }
-for panel, commands in _COMMANDS.items():
-    for command in commands:
-        app.command(rich_help_panel=panel)(command)
-app.add_typer(setup.skill, name="skill", rich_help_panel="Set up")
-app.add_typer(bus.app, name="bus", rich_help_panel="For agents")
+
+
+def run(arguments: list[str]) -> int | None:
+    app = typer.Typer(
+        callback=_options,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.add_typer(setup.skill, name="skill", rich_help_panel="Set up")
+    for panel, commands in _COMMANDS.items():
+        for command in commands:
+            app.command(rich_help_panel=panel)(command)
+    name = "conductor-dispatch" if sys.argv[0].endswith("conductor-dispatch") else "conductor"
+    try:
+        code: int | None = app(arguments, prog_name=name, standalone_mode="--json" not in arguments)
+    except typer.TyperException as error:
+        raise ConductorError(error.format_message()) from None
+    return code

@@ -1,100 +1,168 @@
-"""`conductor bus`: a worker's side of the bus."""
+"""`conductor bus`: a worker's side of the bus.
 
+Agents call it all the time, so it parses with argparse: typer's start-up would double its cost.
+"""
+
+import argparse
 import json
 import os
 import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Any, NoReturn
 
-import typer
-
+from conductor.bus.client import Caller, Client, Reply
+from conductor.bus.directory import Bus
+from conductor.bus.relay import Relay
+from conductor.claims import RESOURCE, normalize
 from conductor.durations import parse_duration
 from conductor.errors import ConductorError
-from conductor.messages import MAX_MESSAGE_BYTES, ORCHESTRATOR, USER
+from conductor.messages import MAX_MESSAGE_BYTES, ORCHESTRATOR, USER, Json
+from conductor.project import find_root, find_track
 from conductor.text import printable
 
-if TYPE_CHECKING:
-    from conductor.bus.client import Caller
-    from conductor.bus.directory import Bus
 
-app = typer.Typer(
-    help="Locks, progress and messages for workers. Outside a worker, add --track and --worker.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-Track = Annotated[str | None, typer.Option("--track", metavar="TRACK", help="Outside a worker: whose bus.")]
-Worker = Annotated[str | None, typer.Option("--worker", metavar="NAME", help="Outside a worker: who you are.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON value.")]
-Paths = Annotated[list[str], typer.Argument(metavar="PATH...", help="A path, folder, glob or resource:NAME.")]
-Timeout = Annotated[str, typer.Option(metavar="D", help="Exit 1 after this.")]
+class Commands:
+    """Each public method is a command, and its docstring is its help."""
 
+    def __init__(self, bus: Bus, caller: Caller) -> None:
+        self._bus = bus
+        self._caller = caller
 
-def options_last(arguments: list[str]) -> list[str]:
-    """Lets --track and --worker stand before the command as well as after it."""
-    start = 0
-    while start < len(arguments) and arguments[start].partition("=")[0] in ("--track", "--worker", "--json"):
-        start += 2 if arguments[start] in ("--track", "--worker") else 1
-    return [*arguments[start : start + 1], *arguments[:start], *arguments[start + 1 :]]
+    def lock(self, paths: list[str], timeout: str) -> Reply:
+        """Take all of these locks or none, first come first served."""
+        return self._perform("lock", claims=self._claims(paths), timeout=parse_duration(timeout))
 
+    def unlock(self, paths: list[str]) -> Reply:
+        """Free locks. In a worktree, a path that you changed stays locked until it lands."""
+        return self._perform("unlock", claims=self._claims(paths))
 
-class Session:
-    def __init__(self, track: str | None, worker: str | None, as_json: bool, only_reads: bool = False) -> None:
-        self._as_json = as_json
-        self._bus, self._caller = _identify(track, worker, only_reads)
+    def progress(self, percent: str, text: list[str]) -> Reply:
+        """Say how far you are. This is also the heartbeat."""
+        if not re.fullmatch(r"[0-9]{1,3}(\.[0-9]+)?%?", percent) or (number := float(percent.rstrip("%"))) > 100:
+            raise ConductorError(f"'{percent}' is not a percentage. Give a number from 0 to 100.")
+        return self._say("PROGRESS", {"progress_pct": round(number), "current_subtask": " ".join(text)})
 
-    def claims(self, paths: list[str]) -> list[str]:
+    def complete(self, summary: str, no_change: bool) -> Reply:
+        """Claim that the task is done. Make it your last command: you are ended soon after."""
+        return self._submit({"summary": summary, "no_change": no_change})
+
+    def fail(self, text: str, final: bool) -> Reply:
+        """Give up this attempt."""
+        verdict = {"kind": "fail", "text": text, "is_final": final}
+        return self._say("TASK_GIVEN_UP", {"error": text, "is_final": final}, verdict)
+
+    def ask(self, text: str) -> Reply:
+        """Park the task until a person answers. The next attempt gets the answer."""
+        if not text.strip():
+            raise ConductorError("The question is empty. Say what you need to know.")
+        return self._say("QUESTION", {"question": text}, {"kind": "ask", "text": text})
+
+    def post(self, type: str, payload: str) -> Reply:
+        """Append a message to the journal, and print its id."""
+        if not re.fullmatch(r"[\w.:-]{1,100}", type):
+            raise ConductorError(f"'{type[:100]}' is not a message type. Use letters, digits and underscores.")
+        try:
+            value = json.loads(sys.stdin.read() if payload == "-" else payload)
+            json.dumps(value, allow_nan=False)
+        except (ValueError, RecursionError) as error:
+            raise ConductorError(f"The payload is not valid JSON ({error}). Give an object: '{{\"n\": 1}}'") from None
+        if not isinstance(value, dict):
+            raise ConductorError("The payload must be a JSON object, such as '{\"n\": 1}'.")
+        if type in ("TASK_COMPLETE", "TASK_SUBMITTED"):  # a worker's word is a claim
+            return self._submit({"summary": "", **value})
+        _require_small(value)
+        return self._perform("post", type=type, payload=value)
+
+    def read(self, type: str | None, since: str | None) -> Reply:
+        """Print messages as JSON lines."""
+        return self._perform("read", type=type, since=since)
+
+    def wait(self, pattern: str, timeout: str) -> Reply:
+        """Wait for an event file, and print it."""
+        return self._perform("wait", pattern=pattern, timeout=parse_duration(timeout))
+
+    def _submit(self, payload: Json) -> Reply:
+        verdict = {"kind": "complete", "text": str(payload["summary"]), "no_change": payload.get("no_change") is True}
+        return self._say("TASK_SUBMITTED", payload, verdict)
+
+    def _say(self, type: str, payload: Json, verdict: Json | None = None) -> Reply:
+        _require_small(payload)
+        reply = self._perform("post", type=type, payload=payload)
+        if verdict and self._caller.is_attempt:
+            self._bus.mailbox(self._caller.worker_id).write("verdict", verdict)
+        return reply._replace(output="")
+
+    def _perform(self, action: str, **arguments: Any) -> Reply:
+        bus, caller = self._bus, self._caller
+        channel = Relay(bus.mailbox(caller.worker_id)) if caller.is_remote else Client(bus, caller)
+        return channel.perform(action, arguments)
+
+    def _claims(self, paths: list[str]) -> list[str]:
         """Relative paths start at the current folder, as for any command."""
-        from conductor.claims import RESOURCE, normalize
-
         here, folder = Path.cwd(), Path(self._caller.folder).resolve()
-        below = here.relative_to(folder) if here.is_relative_to(folder) else Path()
+        below = here.relative_to(folder).parts if here.is_relative_to(folder) else ()
         roots = [str(folder), *filter(None, [os.environ.get("CONDUCTOR_PROJECT")])]
         placed = (
-            path if path.lower().startswith(RESOURCE) or not path or not below.parts else os.path.join(below, path)
-            for path in paths
+            path if path.lower().startswith(RESOURCE) or not path else os.path.join(*below, path) for path in paths
         )
         return list(dict.fromkeys(normalize(path, *roots) for path in placed))
 
-    def give_verdict(self, type: str, verdict: dict[str, Any], /, **payload: Any) -> None:
-        _require_small(verdict)
-        if self._caller.is_attempt:
-            self._bus.mailbox(self._caller.worker_id).write("verdict", verdict)
-        self.perform("post", is_quiet=True, type=type, payload=payload)
 
-    def perform(self, action: str, is_quiet: bool = False, **arguments: Any) -> None:
-        from conductor.bus.client import Client
-        from conductor.bus.relay import Relay
-
-        _require_small(arguments)
-        caller = self._caller
-        channel = Relay(self._bus.mailbox(caller.worker_id)) if caller.is_remote else Client(self._bus, caller)
-        code, output, note = channel.perform(action, arguments)
-        if note:
-            print(printable(note), file=sys.stderr)
-        if not self._as_json:
-            sys.stdout.write("" if is_quiet else output)
-        elif code:
-            print(json.dumps({"error": note}))
-        elif action == "read":
-            print(f"[{','.join(output.splitlines())}]")
-        else:
-            print(output.strip() if action == "wait" else json.dumps({"ok": True, "id": output.strip() or None}))
-        raise typer.Exit(code)
-
-
-def _require_small(value: object) -> None:
-    if len(json.dumps(value, ensure_ascii=False).encode(errors="replace")) > MAX_MESSAGE_BYTES:
+def _require_small(payload: Json) -> None:
+    if len(json.dumps(payload, ensure_ascii=False).encode(errors="replace")) > MAX_MESSAGE_BYTES:
         raise ConductorError("The message is over the limit of 1 MB. Write it to a file and send the path.")
 
 
-def _identify(track: str | None, worker: str | None, only_reads: bool) -> "tuple[Bus, Caller]":
-    from conductor.bus.client import Caller
-    from conductor.bus.directory import Bus
-    from conductor.project import find_root, find_track
+_PATHS = {"paths": {"nargs": "+", "metavar": "PATH", "help": "a path, folder, glob or resource:NAME"}}
+_TIMEOUT = {"--timeout": {"default": "5m", "metavar": "D", "help": "exit 1 after this (default: 5m)"}}
+_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "lock": _PATHS | _TIMEOUT,
+    "unlock": _PATHS,
+    "progress": {
+        "percent": {"metavar": "PCT", "help": "from 0 to 100"},
+        "text": {"nargs": "*", "help": "what you are doing"},
+    },
+    "complete": {
+        "--summary": {"default": "", "metavar": "TEXT", "help": "what later tasks should know"},
+        "--no-change": {"action": "store_true", "help": "nothing needed changing"},
+    },
+    "fail": {"text": {"help": "why"}, "--final": {"action": "store_true", "help": "another attempt cannot help"}},
+    "ask": {"text": {"help": "the question"}},
+    "post": {
+        "type": {"help": "any name, such as SCHEMA_READY"},
+        "payload": {"nargs": "?", "default": "{}", "help": "a JSON object; - is stdin"},
+    },
+    "read": {"--type": {"help": "only this type"}, "--since": {"metavar": "ID", "help": "only what came after it"}},
+    "wait": {"pattern": {"help": "an event file's name, such as 'TASK_COMPLETE_1.*'"}} | _TIMEOUT,
+}
 
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ConductorError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parse(arguments: list[str]) -> tuple[argparse.Namespace, Json]:
+    """Who calls which command, and the command's own arguments. The common options may stand anywhere."""
+    common = _Parser(prog="conductor bus", add_help=False, allow_abbrev=False)
+    common.add_argument("--track", help="outside a worker: whose bus")
+    common.add_argument("--worker", metavar="NAME", help="outside a worker: who you are")
+    common.add_argument("--json", action="store_true", help="print one JSON value")
+    options, rest = common.parse_known_args(arguments)
+    parser = _Parser(prog="conductor bus", description="Locks, progress and messages for workers.", parents=[common])
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, own in _ARGUMENTS.items():
+        help = getattr(Commands, name).__doc__
+        command = commands.add_parser(name, help=help, description=help, parents=[common])
+        for argument, settings in own.items():
+            command.add_argument(argument, **settings)
+    given = vars(parser.parse_args(rest))
+    options.command = given["command"]
+    return options, {name: value for name, value in given.items() if name not in vars(options)}
+
+
+def _identify(track: str | None, worker: str | None, only_reads: bool) -> tuple[Bus, Caller]:
     own_bus, own_id = os.environ.get("CONDUCTOR_BUS"), os.environ.get("CONDUCTOR_WORKER_ID", "")
     if own_bus and track in (None, os.environ.get("CONDUCTOR_TRACK")):
         bus = Bus(Path(own_bus))
@@ -103,9 +171,7 @@ def _identify(track: str | None, worker: str | None, only_reads: bool) -> "tuple
     elif track:
         bus = Bus(find_track(track).bus)
     else:
-        raise ConductorError(
-            "This is not inside a worker, so say which bus and who you are: --track TRACK --worker NAME"
-        )
+        raise ConductorError("This is not inside a worker. Say which bus and who you are: --track T --worker NAME")
     name = worker or own_id
     if only_reads:
         bus.journal.check_format()
@@ -116,127 +182,18 @@ def _identify(track: str | None, worker: str | None, only_reads: bool) -> "tuple
     return bus, Caller(name, os.environ.get("CONDUCTOR_TASK_ID"), folder=str(find_root()))
 
 
-@app.command()
-def lock(
-    paths: Paths, timeout: Timeout = "5m", track: Track = None, worker: Worker = None, as_json: AsJson = False
-) -> None:
-    """Take all of these locks or none, first come first served."""
-    seconds, session = parse_duration(timeout), Session(track, worker, as_json)
-    session.perform("lock", claims=session.claims(paths), timeout=seconds)
-
-
-@app.command()
-def unlock(paths: Paths, track: Track = None, worker: Worker = None, as_json: AsJson = False) -> None:
-    """Free locks. In a worktree, a path that you changed stays locked until it lands."""
-    session = Session(track, worker, as_json)
-    session.perform("unlock", claims=session.claims(paths))
-
-
-@app.command()
-def progress(
-    percent: Annotated[str, typer.Argument(metavar="PCT", help="From 0 to 100.")],
-    text: Annotated[list[str] | None, typer.Argument(metavar="[TEXT]", help="What you are doing.")] = None,
-    track: Track = None,
-    worker: Worker = None,
-    as_json: AsJson = False,
-) -> None:
-    """Say how far you are. This is also the heartbeat."""
-    if not re.fullmatch(r"\d{1,3}(\.\d+)?%?", percent) or (number := float(percent.rstrip("%"))) > 100:
-        raise ConductorError(f"'{percent}' is not a percentage. Give a number from 0 to 100.")
-    payload = {"progress_pct": round(number), "current_subtask": " ".join(text or [])}
-    Session(track, worker, as_json).perform("post", is_quiet=True, type="PROGRESS", payload=payload)
-
-
-@app.command()
-def complete(
-    summary: Annotated[str, typer.Option(metavar="TEXT", help="What later tasks should know.")] = "",
-    no_change: Annotated[bool, typer.Option("--no-change", help="Nothing needed changing.")] = False,
-    track: Track = None,
-    worker: Worker = None,
-    as_json: AsJson = False,
-) -> None:
-    """Claim that the task is done. Make it your last command: you are ended soon after."""
-    verdict = {"kind": "complete", "text": summary, "no_change": no_change}
-    Session(track, worker, as_json).give_verdict("TASK_SUBMITTED", verdict, summary=summary, no_change=no_change)
-
-
-@app.command()
-def fail(
-    text: Annotated[str, typer.Argument(metavar="TEXT", help="Why.")],
-    final: Annotated[bool, typer.Option("--final", help="Another attempt cannot help.")] = False,
-    track: Track = None,
-    worker: Worker = None,
-    as_json: AsJson = False,
-) -> None:
-    """Give up this attempt."""
-    verdict = {"kind": "fail", "text": text, "is_final": final}
-    Session(track, worker, as_json).give_verdict("TASK_GIVEN_UP", verdict, error=text, is_final=final)
-
-
-@app.command()
-def ask(
-    text: Annotated[str, typer.Argument(metavar="TEXT", help="The question.")],
-    track: Track = None,
-    worker: Worker = None,
-    as_json: AsJson = False,
-) -> None:
-    """Park the task until a person answers. The next attempt gets the answer."""
-    if not text.strip():
-        raise ConductorError("The question is empty. Say what you need to know.")
-    Session(track, worker, as_json).give_verdict("QUESTION", {"kind": "ask", "text": text}, question=text)
-
-
-@app.command()
-def post(
-    type: Annotated[str, typer.Argument(metavar="TYPE", help="Any name, such as SCHEMA_READY.")],
-    payload: Annotated[str, typer.Argument(metavar="[JSON]", help="An object; - is stdin.")] = "{}",
-    track: Track = None,
-    worker: Worker = None,
-    as_json: AsJson = False,
-) -> None:
-    """Append a message to the journal, and print its id."""
-    if not re.fullmatch(r"[\w.:-]{1,100}", type):
-        raise ConductorError(f"'{type[:100]}' is not a message type. Use letters, digits and underscores.")
-    text = sys.stdin.read() if payload == "-" else payload
-    try:
-        value = json.loads(text)
-        json.dumps(value, allow_nan=False)
-    except (ValueError, RecursionError) as error:
-        raise ConductorError(f"The payload is not valid JSON ({error}). Give an object: '{{\"key\": 1}}'") from None
-    if not isinstance(value, dict):
-        raise ConductorError("The payload must be a JSON object, such as '{\"key\": 1}'.")
-    session = Session(track, worker, as_json)
-    if type in ("TASK_COMPLETE", "TASK_SUBMITTED"):  # a worker's word is a claim
-        verdict = {
-            "kind": "complete",
-            "text": str(value.get("summary") or ""),
-            "no_change": value.get("no_change") is True,
-        }
-        session.give_verdict("TASK_SUBMITTED", verdict, **{"summary": verdict["text"], **value})
-    session.perform("post", type=type, payload=value)
-
-
-@app.command()
-def read(
-    type: Annotated[str | None, typer.Option(metavar="T", help="Only this type.")] = None,
-    since: Annotated[str | None, typer.Option(metavar="ID", help="Only what came after this message.")] = None,
-    track: Track = None,
-    worker: Worker = None,
-    as_json: AsJson = False,
-) -> None:
-    """Print messages as JSON lines."""
-    Session(track, worker, as_json, only_reads=True).perform("read", type=type, since=since)
-
-
-@app.command()
-def wait(
-    pattern: Annotated[
-        str, typer.Argument(metavar="PATTERN", help="An event file's name, such as 'TASK_COMPLETE_1.*'.")
-    ],
-    timeout: Timeout = "5m",
-    track: Track = None,
-    worker: Worker = None,
-    as_json: AsJson = False,
-) -> None:
-    """Wait for an event file, and print it."""
-    Session(track, worker, as_json, only_reads=True).perform("wait", pattern=pattern, timeout=parse_duration(timeout))
+def run(arguments: list[str]) -> int:
+    options, own = _parse(arguments)
+    commands = Commands(*_identify(options.track, options.worker, options.command in ("read", "wait")))
+    code, output, note = getattr(commands, options.command)(**own)
+    if note:
+        print(printable(note), file=sys.stderr)
+    if not options.json:
+        sys.stdout.write(output)
+    elif code:
+        print(json.dumps({"error": note}))
+    elif options.command == "read":
+        print(f"[{','.join(output.splitlines())}]")
+    else:
+        print(output.strip() if options.command == "wait" else json.dumps({"ok": True, "id": output.strip() or None}))
+    return int(code)

@@ -57,7 +57,7 @@ def execute(
     flags = {name: value for name, value in locals().items() if name not in ("track", "dry_run", "detach", "as_json")}
     from conductor.config import load_settings
     from conductor.project import find_track, state_folder
-    from conductor.workers.handle import Supervisors
+    from conductor.workers.pool import Supervisors
 
     found = find_track(track)
     settings = load_settings(found.root).with_flags({name: None if v is False else v for name, v in flags.items()})
@@ -72,8 +72,7 @@ def execute(
         start_detached(found, settings, as_json)
         return
     with closing(Supervisors(state_folder())) as supervisors:
-        # They start up while the plan is being read.
-        supervisors.warm_up(0 if settings.cluster else min(settings.jobs, 5))
+        supervisors.warm_up()  # while the plan is being read
         from conductor.orchestrator import commands, preflight
 
         prepared = preflight.prepare(found, settings)

@@ -8,8 +8,9 @@ from conductor.hosts.station import Furnishing, Place, SetupFailed
 from conductor.messages import Json
 from conductor.processes import Process, new_token
 from conductor.waiting import off_loop
-from conductor.workers.handle import Handle, Supervisors, follow
+from conductor.workers.handle import Handle, follow
 from conductor.workers.job import Exit, Job, Step
+from conductor.workers.pool import Supervisors
 from conductor.workspace.snapshot import Snapshot
 from conductor.workspace.worktree import Pool, Worktree
 

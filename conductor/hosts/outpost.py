@@ -20,8 +20,9 @@ from conductor.messages import Json
 from conductor.processes import new_token, token_for
 from conductor.project import state_folder
 from conductor.waiting import cancel, off_loop
-from conductor.workers.handle import Supervisors, end_leftovers
+from conductor.workers.handle import end_leftovers
 from conductor.workers.job import Exit, Job
+from conductor.workers.pool import Supervisors
 from conductor.workspace import bundles
 from conductor.workspace.git import Git
 from conductor.workspace.worktree import Pool

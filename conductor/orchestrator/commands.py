@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from conductor.config import Settings
 from conductor.errors import ConductorError
+from conductor.graphs import reachable
 from conductor.messages import USER, Json
 from conductor.orchestrator.ledger import AlreadyRunning, Ledger
 from conductor.orchestrator.listing import settle_plan, survey
@@ -20,7 +21,7 @@ from conductor.orchestrator.site import PLAN_NOTE, Site
 from conductor.plan.reader import load_plan
 from conductor.project import Track, state_folder
 from conductor.text import some
-from conductor.workers.handle import Supervisors
+from conductor.workers.pool import Supervisors
 
 _STOP_PATIENCE = 45
 
@@ -77,7 +78,7 @@ def approve(track: Track, task_id: str, note: str | None) -> str:
         raise ConductorError(
             f"Task {task_id} is {state.state_of(task)} and waits for nobody. `conductor status` shows what does."
         )
-    before = (state.tasks[name] for name in state.frontier.walk([task_id], state.frontier.needs))
+    before = (state.tasks[name] for name in reachable([task_id], state.frontier.needs))
     undone = [other.id for other in before if not other.is_settled and not other.spec.gate]
     if task.spec.gate and undone:
         raise ConductorError(f"The gate {task_id} follows work that is not done: {some(undone)}. Run that first.")
@@ -105,7 +106,7 @@ def reset(track: Track, task_ids: list[str]) -> list[str]:
     with ledger.claim("reset"):
         publisher, state = _take_stock(ledger), ledger.state
         named = [member for name in task_ids for member in state.tasks[name].spec.unit or [name]]
-        reached = {*named, *state.frontier.walk(named, state.frontier.dependants)}
+        reached = reachable(named, state.frontier.dependants)
         reopened = [name for name, task in state.tasks.items() if name in reached and task.status != "skipped"]
         ledger.record("TASK_RESET", task_ids=reopened)
         _publish(ledger, publisher)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from conductor.agents.roster import Choice
 from conductor.config import Settings
 from conductor.errors import ConductorError, did_you_mean
+from conductor.graphs import reachable
 from conductor.orchestrator.jobs import Jobs
 from conductor.orchestrator.ledger import AlreadyRunning, Ledger
 from conductor.orchestrator.listing import settle_plan
@@ -38,17 +39,13 @@ def selected_tasks(plan: Plan, settings: Settings) -> set[str]:
     """What --only names, and all that this needs."""
     for name in settings.only:
         require_task(name, plan.tasks)
-    selected, todo = set(), list(settings.only or plan.tasks)
-    for name in todo:
-        if name not in selected:
-            selected.add(name)
-            todo += [*plan.tasks[name].unit, *plan.tasks[name].depends_on]
-    return selected
+    needs = {task.id: [*task.unit, *task.depends_on] for task in plan.tasks.values()}
+    return set(reachable(settings.only, needs) or plan.tasks)
 
 
 def advice(track: Track, plan: Plan, settings: Settings) -> list[str]:
     """What would make the run cheaper or quicker."""
-    work = [task for task in plan.tasks.values() if task.is_open and not task.gate]
+    work = [task for task in plan.tasks.values() if task.is_work]
     notes = []
     if len(work) > 1 and any(task.deps is None for task in work) and widest_level(plan) == 1:
         notes.append(f"This plan runs serially. `conductor annotate {track.argument}` finds what can overlap.")

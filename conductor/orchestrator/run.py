@@ -13,7 +13,7 @@ from conductor.orchestrator.site import Site
 from conductor.plan.model import Plan
 from conductor.text import one_line
 from conductor.waiting import off_loop
-from conductor.workers.handle import Supervisors
+from conductor.workers.pool import Supervisors
 from conductor.workspace.branch import Branch
 from conductor.workspace.queue import LandingQueue
 

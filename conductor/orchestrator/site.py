@@ -17,7 +17,7 @@ from conductor.orchestrator.ledger import Ledger, exclusively
 from conductor.processes import token_for
 from conductor.project import Track, list_tracks, state_folder
 from conductor.text import safe_name
-from conductor.workers.handle import Supervisors
+from conductor.workers.pool import Supervisors
 from conductor.workspace.branch import Branch
 from conductor.workspace.checkout import Checkout
 from conductor.workspace.git import Git

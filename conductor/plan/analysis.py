@@ -1,17 +1,15 @@
 """What the graph shows: groups, shared files and the critical path."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from statistics import median
-
-import networkx as nx
 
 from conductor import claims
 from conductor.errors import PlanError, did_you_mean
-from conductor.plan.model import Group, Plan, Task
+from conductor.plan.model import Group, Plan, Task, in_dependency_order
 
 
-def find_groups(declared: list[Group], tasks: dict[str, Task], graph: "nx.DiGraph[str]") -> list[Group]:
+def find_groups(declared: list[Group], tasks: dict[str, Task]) -> list[Group]:
     """The declared groups, then the graph's levels for the remaining tasks."""
     for group in declared:
         for name in group.tasks:
@@ -22,9 +20,11 @@ def find_groups(declared: list[Group], tasks: dict[str, Task], graph: "nx.DiGrap
     placed = {name for group in declared for name in group.tasks}
     taken = {group.id for group in declared}
     free_ids = (f"pg-{n}" for n in range(1, len(tasks) + len(taken) + 1) if f"pg-{n}" not in taken)
-    for level in nx.topological_generations(graph):
-        if members := sorted(set(level) - placed, key=lambda name: (tasks[name].line, name)):
-            groups.append(Group(next(free_ids), members))
+    depth, levels = _depths(tasks, lambda _: True), defaultdict(list)
+    for name in tasks:
+        if name not in placed:
+            levels[depth[name]].append(name)
+    groups += [Group(next(free_ids), levels[level]) for level in sorted(levels)]
     for group in groups:
         shared = _shared_files(tasks[name] for name in dict.fromkeys(group.tasks))
         group.shared_resources = list(dict.fromkeys([*group.declared_resources, *shared]))
@@ -62,24 +62,25 @@ def durations(plan: Plan) -> dict[str, float]:
 
 
 def critical_path(plan: Plan, weights: dict[str, float] | None = None) -> list[str]:
-    weights = weights or durations(plan)
-    length: dict[str, tuple[float, int]] = {}
-    for name in nx.topological_sort(plan.graph):
-        seconds, steps = max((length[other] for other in plan.tasks[name].depends_on), default=(0.0, 0))
-        length[name] = (seconds + weights[name], steps + 1)
-    path = [max(plan.tasks, key=length.__getitem__)]
-    while before := plan.tasks[path[-1]].depends_on:
-        path.append(max(before, key=length.__getitem__))
-    return path[::-1]
+    import networkx as nx
+
+    # networkx weighs edges, so each carries the time of the task it leads to. A hair more keeps free tasks in.
+    seconds = weights or durations(plan)
+    graph: nx.DiGraph[str] = nx.DiGraph()
+    for task in plan.tasks.values():
+        for before in task.depends_on or [""]:
+            graph.add_edge(before, task.id, weight=seconds[task.id] + 1e-6)
+    return [name for name in nx.dag_longest_path(graph) if name]
+
+
+def _depths(tasks: dict[str, Task], counts: Callable[[Task], bool]) -> dict[str, int]:
+    depth: dict[str, int] = {}
+    for task in in_dependency_order(tasks):
+        depth[task.id] = max((depth[other] for other in task.depends_on), default=0) + counts(task)
+    return depth
 
 
 def widest_level(plan: Plan) -> int:
     """How many open tasks could run side by side, going by the graph's levels."""
-    depth: dict[str, int] = {}
-    widths: Counter[int] = Counter()
-    for name in nx.topological_sort(plan.graph):
-        task = plan.tasks[name]
-        is_work = task.is_open and not task.gate
-        depth[name] = max((depth[other] for other in task.depends_on), default=0) + is_work
-        widths[depth[name]] += is_work
-    return max(widths.values())
+    depth = _depths(plan.tasks, lambda task: task.is_work)
+    return max(Counter(depth[task.id] for task in plan.tasks.values() if task.is_work).values(), default=0)

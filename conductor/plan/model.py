@@ -4,6 +4,7 @@ import hashlib
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
+from graphlib import TopologicalSorter
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 if TYPE_CHECKING:
@@ -101,6 +102,11 @@ class Task:
         return self.state in ("pending", "waiting")
 
     @property
+    def is_work(self) -> bool:
+        """Does a worker still have to do it?"""
+        return self.is_open and not self.gate
+
+    @property
     def needs_agent(self) -> bool:
         return self.run is None and not self.gate
 
@@ -131,9 +137,26 @@ class Draft:
 class Plan:
     name: str
     tasks: dict[str, Task]  # in plan order
-    graph: "nx.DiGraph[str]"  # an edge runs from a task to one that waits for it
     groups: list[Group]
     preamble: str
     ignored_boxes: list[Remark]
     warnings: list[str]
     source: bytes = b""
+
+    @cached_property
+    def graph(self) -> "nx.DiGraph[str]":
+        return as_graph(self.tasks)
+
+
+def as_graph(tasks: dict[str, Task]) -> "nx.DiGraph[str]":
+    """An edge runs from a task to one that waits for it."""
+    import networkx as nx
+
+    graph: nx.DiGraph[str] = nx.DiGraph()
+    graph.add_nodes_from(tasks)
+    graph.add_edges_from((name, task.id) for task in tasks.values() for name in task.depends_on)
+    return graph
+
+
+def in_dependency_order(tasks: dict[str, Task]) -> list[Task]:
+    return [tasks[name] for name in TopologicalSorter({t.id: t.depends_on for t in tasks.values()}).static_order()]

@@ -4,29 +4,26 @@ A set of tasks is an integer here, one bit for each place in the plan.
 """
 
 from collections.abc import Iterator
+from graphlib import CycleError
 from itertools import pairwise
 
-import networkx as nx
-
 from conductor.errors import PlanError
-from conductor.plan.model import MAX_EDGES, Draft, Phase, Task
+from conductor.graphs import reachable
+from conductor.plan.model import MAX_EDGES, Draft, Phase, Task, as_graph, in_dependency_order
 from conductor.plan.references import Resolver
 
 
-def build_graph(draft: Draft) -> "nx.DiGraph[str]":
-    """Also fills in each task's `declared_edges`, `depends_on` and `unit`."""
+def put_in_order(draft: Draft) -> None:
+    """Fills in each task's `declared_edges`, `depends_on` and `unit`."""
     resolver = Resolver(draft)
     tasks = {task.id: task for task in draft.tasks}
-    graph: nx.DiGraph[str] = nx.DiGraph()
-    graph.add_nodes_from(tasks)
-    _add_declared_edges(graph, draft, resolver)
-    _refuse_cycles(graph, tasks)
-    _add_implied_edges(graph, draft.tasks)
     place = {name: index for index, name in enumerate(tasks)}
+    _add_declared_edges(draft, resolver)
+    _refuse_cycles(tasks)
+    _add_implied_edges(tasks, place)
     for task in draft.tasks:
-        task.depends_on = sorted(graph.predecessors(task.id), key=place.__getitem__)
-    _form_units(graph, tasks, resolver, place)
-    return graph
+        task.depends_on.sort(key=place.__getitem__)
+    _form_units(tasks, resolver, place)
 
 
 def _check_size(edges: int, task: Task) -> None:
@@ -34,7 +31,7 @@ def _check_size(edges: int, task: Task) -> None:
         raise PlanError(task.line, f"more than {MAX_EDGES:,} dependencies. Put one task between wide phases.")
 
 
-def _add_declared_edges(graph: "nx.DiGraph[str]", draft: Draft, resolver: Resolver) -> None:
+def _add_declared_edges(draft: Draft, resolver: Resolver) -> None:
     for phase in draft.phases:
         named = [other for reference in phase.depends or [] for other in resolver.phases(reference)]
         phase.follows = [other for other in named if other is not phase]
@@ -48,18 +45,18 @@ def _add_declared_edges(graph: "nx.DiGraph[str]", draft: Draft, resolver: Resolv
         task.declared_edges = list(dict.fromkeys(other.id for other in before))
         edges += len(before)
         _check_size(edges, task)
-        graph.add_edges_from((other, task.id) for other in task.declared_edges)
+        task.depends_on = list(task.declared_edges)
 
 
-def _refuse_cycles(graph: "nx.DiGraph[str]", tasks: dict[str, Task]) -> None:
-    if nx.is_directed_acyclic_graph(graph):
-        return
-    knot = next((part for part in nx.strongly_connected_components(graph) if len(part) > 1), None)
-    knot = knot or {next(iter(nx.nodes_with_selfloops(graph)))}
-    start = min(knot, key=lambda name: tasks[name].line)
-    cycle = [edge[0] for edge in nx.find_cycle(graph.subgraph(knot).reverse(), start)]
-    path = " -> ".join([*cycle, cycle[0]])
-    raise PlanError(tasks[cycle[0]].line, f"dependency cycle: {path} (each waits for the next). Remove one of them.")
+def _refuse_cycles(tasks: dict[str, Task]) -> None:
+    try:
+        in_dependency_order(tasks)
+    except CycleError as error:
+        cycle = error.args[1][:0:-1]
+        start = cycle.index(min(cycle, key=lambda name: tasks[name].line))
+        path = " -> ".join([*cycle[start:], *cycle[: start + 1]])
+        message = f"dependency cycle: {path} (each waits for the next). Remove one of them."
+        raise PlanError(tasks[cycle[start]].line, message) from None
 
 
 def _wanted_before(tasks: list[Task]) -> Iterator[int]:
@@ -88,46 +85,49 @@ def _wanted_before(tasks: list[Task]) -> Iterator[int]:
         gates |= task.gate << index
 
 
-def _add_implied_edges(graph: "nx.DiGraph[str]", tasks: list[Task]) -> None:
-    place = {task.id: index for index, task in enumerate(tasks)}
-    needed_above = {before for before, after in graph.edges if place[before] > place[after]}
-    for layer in list(nx.bfs_layers(graph.reverse(copy=False), list(needed_above))) if needed_above else []:
-        needed_above.update(layer)
+def _add_implied_edges(tasks: dict[str, Task], place: dict[str, int]) -> None:
+    in_order = list(tasks.values())
+    needed_above = reachable(
+        [name for task in in_order for name in task.depends_on if place[name] > place[task.id]],
+        {task.id: task.depends_on for task in in_order},
+    )
+    dependants: dict[str, list[str]] = {name: [] for name in tasks}
+    for task in in_order:
+        for name in task.depends_on:
+            dependants[name].append(task.id)
     reached: dict[str, int] = {}  # a task and all that it is known to follow
-    edges = graph.number_of_edges()
-    for index, (task, wanted) in enumerate(zip(tasks, _wanted_before(tasks), strict=True)):
+    edges = sum(map(len, dependants.values()))
+    for index, (task, wanted) in enumerate(zip(in_order, _wanted_before(in_order), strict=True)):
         covered = 1 << index
         for name in task.declared_edges:
             covered |= reached.get(name, 0)
-        if wanted and task.id in needed_above:
-            for name in nx.descendants(graph, task.id):
-                wanted &= ~(1 << place[name])
+        for name in reachable([task.id], dependants) if wanted and task.id in needed_above else ():
+            wanted &= ~(1 << place[name])
         while wanted := wanted & ~covered:
-            latest = tasks[wanted.bit_length() - 1].id
-            graph.add_edge(latest, task.id)
+            latest = in_order[wanted.bit_length() - 1].id
+            task.depends_on.append(latest)
+            dependants[latest].append(task.id)
             covered |= reached[latest]
             edges += 1
         _check_size(edges, task)
         reached[task.id] = covered
     if needed_above:
-        _drop_needless_edges(graph, tasks, place)
+        _drop_needless_edges(tasks, place)
 
 
-def _drop_needless_edges(graph: "nx.DiGraph[str]", tasks: list[Task], place: dict[str, int]) -> None:
+def _drop_needless_edges(tasks: dict[str, Task], place: dict[str, int]) -> None:
     """An edge that points up the page can make an implied one needless after the fact."""
     ancestors: dict[str, int] = {}
-    for name in list(nx.topological_sort(graph)):
-        direct = list(graph.predecessors(name))
-        ancestors[name] = 0
-        for other in direct:
-            ancestors[name] |= ancestors[other]
-        for other in direct:
-            if ancestors[name] >> place[other] & 1 and other not in tasks[place[name]].declared_edges:
-                graph.remove_edge(other, name)
-            ancestors[name] |= 1 << place[other]
+    for task in in_dependency_order(tasks):
+        indirect = 0
+        for name in task.depends_on:
+            indirect |= ancestors[name]
+        declared = set(task.declared_edges)
+        task.depends_on = [name for name in task.depends_on if name in declared or not indirect >> place[name] & 1]
+        ancestors[task.id] = indirect | sum(1 << place[name] for name in task.depends_on)
 
 
-def _form_units(graph: "nx.DiGraph[str]", tasks: dict[str, Task], resolver: Resolver, place: dict[str, int]) -> None:
+def _form_units(tasks: dict[str, Task], resolver: Resolver, place: dict[str, int]) -> None:
     """A unit takes in every task that lies between its members: nothing can land in its middle."""
     links = [
         (task.id, other.id)
@@ -137,7 +137,9 @@ def _form_units(graph: "nx.DiGraph[str]", tasks: dict[str, Task], resolver: Reso
     ]
     if not links:
         return
-    joined = graph.copy()
+    import networkx as nx
+
+    graph, joined = as_graph(tasks), as_graph(tasks)
     joined.add_edges_from([*links, *(link[::-1] for link in links)])
     in_order = list(tasks.values())
     for members in nx.strongly_connected_components(joined):

@@ -9,7 +9,7 @@ from conductor.plan import wording
 from conductor.plan.analysis import find_groups, widest_level
 from conductor.plan.draft import read_draft
 from conductor.plan.model import MAX_PLAN_BYTES, Draft, Plan, Remark
-from conductor.plan.order import build_graph
+from conductor.plan.order import put_in_order
 from conductor.project import Track
 
 _SEQUENTIAL = re.compile(r"execution mode\W{1,6}sequential", re.I)
@@ -40,12 +40,12 @@ def read_plan(text: str, name: str, root: Path) -> Plan:
         draft = read_draft(text, str(root), is_kiro=".kiro" in Path(name).parts)
         if not draft.tasks:
             raise _no_tasks(draft)
-        graph = build_graph(draft)
+        put_in_order(draft)
         tasks = {task.id: task for task in draft.tasks}
-        groups = find_groups(draft.groups, tasks, graph)
+        groups = find_groups(draft.groups, tasks)
     except PlanError as error:
         raise ConductorError(f"{name}:{error.line}: {error}") from None
-    plan = Plan(name, tasks, graph, groups, draft.preamble, draft.ignored_boxes, [])
+    plan = Plan(name, tasks, groups, draft.preamble, draft.ignored_boxes, [])
     remarks = [*draft.warnings, *_doubts(plan, text)]
     plan.warnings = [f"{name}:{remark.line}: {remark.text}" for remark in sorted(remarks)]
     return plan

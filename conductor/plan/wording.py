@@ -58,8 +58,8 @@ _GENERIC = re.compile(r"\W*(?:implementation |sub-?)?(?:tasks|steps|to-?do)\W*$"
 _GATE = re.compile(
     r"user manual verification|^conductor ?[-–—] |^(?:manual|user|human) (?:verification|approval|sign-?off)\b|"
     r"^phase (?:\S+ )?(?:completion )?(?:verification|checkpoint)\b|verification (?:&|and) checkpoint|"
-    r"[(（][^()]{0,30}(?:proto[ck]ol|refer|протокол|[^\x00-\u2e7f])[^()]{0,40}workflow\.md|"
-    r"[(（]\W{0,9}workflow\.md\W{0,3}[^\x00-\u2e7f]",
+    r"[(（][^()]{0,30}(?:proto[ck]ol|refer|протокол|(?-i:(?![\x00-\xff])\w))[^()]{0,40}workflow\.md|"
+    r"[(（]\W{0,9}workflow\.md\W{0,3}(?-i:(?![\x00-\xff])\w)",
     re.I,
 )
 _DEFERRED = re.compile(r"[(\[*_—–] ?(?i:deferred|postponed)\b|\bDEFERRED\b|\b(?i:deferred (?:to|until))\b")

@@ -2,11 +2,12 @@
 
 from bisect import bisect_left, insort
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from graphlib import TopologicalSorter
 from itertools import pairwise
 from statistics import median
 
+from conductor.graphs import reachable
 from conductor.schedule.records import Policy, TaskRecord
 
 
@@ -20,7 +21,7 @@ class Frontier:
             for other in needed:
                 self.dependants[other].append(name)
         wanted = [member for name in policy.only if name in tasks for member in tasks[name].spec.unit or [name]]
-        self.selected = {*wanted, *self.walk(wanted, self.needs)} if wanted else set(tasks)
+        self.selected = set(reachable(wanted, self.needs) or tasks)
 
         known = [seconds for task in tasks.values() if (seconds := _known_duration(task)) is not None]
         self.usual_duration = median(known) if known else None
@@ -61,17 +62,6 @@ class Frontier:
                     found.append(name)
         return found
 
-    def walk(self, starts: Iterable[str], edges: Mapping[str, list[str]]) -> list[str]:
-        """All that lies beyond `starts` along `needs` or `dependants`."""
-        found: dict[str, None] = {}
-        todo = list(starts)
-        for name in todo:
-            for other in edges[name]:
-                if other not in found:
-                    found[other] = None
-                    todo.append(other)
-        return list(found)
-
     def would_reach(self, finishing: list[TaskRecord]) -> list[TaskRecord]:
         """The open tasks that would have nothing left to wait for if these were done."""
         met: Counter[str] = Counter()
@@ -97,7 +87,7 @@ class Frontier:
         self._block_behind(task)
 
     def _block_behind(self, failed: TaskRecord) -> None:
-        for task in (self._tasks[name] for name in self.walk([failed.id], self.dependants)):
+        for task in (self._tasks[name] for name in reachable([failed.id], self.dependants)):
             if task.status == "open" and not task.blocked_by:
                 task.blocked_by = failed.id
 

@@ -2,18 +2,14 @@
 
 import asyncio
 import json
-import os
-import shlex
 import signal
-import subprocess
+import socket
 import time
-import zlib
 from contextlib import suppress
 from pathlib import Path
 
 from conductor.bus.mailbox import Mailbox
-from conductor.files import write_atomically
-from conductor.processes import Process, end_all, owned_by, python_command
+from conductor.processes import Process, end_all, owned_by
 from conductor.waiting import off_loop, to_the_end
 from conductor.workers.job import Exit, Job
 from conductor.workers.scratch import remove_scratch, scratch_folder
@@ -22,15 +18,10 @@ from conductor.workers.scratch import remove_scratch, scratch_folder
 class Handle:
     """A warm supervisor. Its identity is known before it is given a job, so the journal can come first."""
 
-    def __init__(self, env: dict[str, str]) -> None:
-        command = python_command("conductor.workers.supervisor")
-        pipe, null = subprocess.PIPE, subprocess.DEVNULL
-        self._child = subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=null, bufsize=0, cwd="/", env=env, start_new_session=True
-        )
-        assert self._child.stdin and self._child.stdout
-        self._jobs, self._reports = self._child.stdin, self._child.stdout.fileno()
-        self.process = Process.of(self._child.pid)
+    def __init__(self, channel: socket.socket, process: Process) -> None:
+        channel.setblocking(False)
+        self._channel = channel
+        self.process = process
         self.is_usable = True
 
     async def run(self, job: Job) -> Exit:
@@ -45,23 +36,11 @@ class Handle:
             raise
 
     async def _exchange(self, job: Job) -> Exit:
-        request = json.dumps(job._asdict()).encode() + b"\n"
-        with suppress(BrokenPipeError):
-            while request:
-                request = request[self._jobs.write(request) :]
-        loop, readable, reply = asyncio.get_running_loop(), asyncio.Event(), b""
-        loop.add_reader(self._reports, readable.set)
-        os.set_blocking(self._reports, False)
-        try:
-            while not reply.endswith(b"\n"):
-                await readable.wait()
-                readable.clear()
-                with suppress(BlockingIOError):
-                    if not (data := os.read(self._reports, 1 << 16)):
-                        break
-                    reply += data
-        finally:
-            loop.remove_reader(self._reports)
+        loop, reply = asyncio.get_running_loop(), b""
+        with suppress(ConnectionError):
+            await loop.sock_sendall(self._channel, json.dumps(job._asdict()).encode() + b"\n")
+            while not reply.endswith(b"\n") and (data := await loop.sock_recv(self._channel, 1 << 16)):
+                reply += data
         if not reply.endswith(b"\n"):
             self.is_usable = False
             return await collect(job.token, Mailbox(Path(job.mailbox)) if job.mailbox else None)
@@ -71,13 +50,12 @@ class Handle:
         self.is_usable = self.is_usable and report["cause"] != "stopped"
         return Exit.from_json(report)
 
-    def is_alive(self) -> bool:
-        return self._child.poll() is None
-
     def dismiss(self) -> None:
         """Only for one that has no job."""
-        self._child.kill()
-        self._child.communicate()
+        self.process.send(signal.SIGKILL)
+        with self._channel, suppress(OSError):
+            self._channel.settimeout(5)
+            self._channel.recv(1)  # its end closes as it dies
 
 
 async def collect(token: str, mailbox: Mailbox | None) -> Exit:
@@ -107,51 +85,3 @@ def end_leftovers(owner: str) -> None:
     end_all(lambda: owned_by(owner))
     for folder in scratch_folder(owner).parent.glob(f"{scratch_folder(owner).name}*"):
         remove_scratch(owner + folder.name.partition(owner)[2])
-
-
-class Supervisors:
-    """Keeps supervisors warm: a fresh Python for each job would cost many times the job."""
-
-    def __init__(self, state_folder: Path) -> None:
-        path = os.environ.get("PATH", os.defpath)
-        self._env = {**os.environ, "PATH": f"{_own_command(state_folder)}{os.pathsep}{path}"}
-        self._idle: list[Handle] = []
-
-    def warm_up(self, count: int) -> None:
-        self._idle += [Handle(self._env) for _ in range(count - len(self._idle))]
-
-    def lease(self) -> Handle:
-        while self._idle:
-            if (handle := self._idle.pop()).is_alive():
-                return handle
-            handle.dismiss()
-        return Handle(self._env)
-
-    def release(self, handle: Handle) -> None:
-        if handle.is_usable:
-            self._idle.append(handle)
-        else:
-            handle.dismiss()
-
-    async def run(self, job: Job) -> Exit:
-        handle = self.lease()
-        try:
-            return await handle.run(job)
-        finally:
-            self.release(handle)
-
-    def close(self) -> None:
-        while self._idle:
-            self._idle.pop().dismiss()
-
-
-def _own_command(state_folder: Path) -> Path:
-    """A folder whose `conductor` is this one; other tools use the name too."""
-    script = f'#!/bin/sh\nexec {shlex.join(python_command("conductor.cli"))} "$@"\n'.encode()
-    folder = state_folder / "bin" / f"{zlib.crc32(script):08x}"
-    for command in (folder / "conductor", folder / "conductor-dispatch"):
-        if not os.access(command, os.X_OK):
-            folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(command, script)
-            command.chmod(0o755)
-    return folder

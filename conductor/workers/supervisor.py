@@ -1,9 +1,10 @@
 """A small process that owns one job's process tree, log and exit record at a time.
 
-It reads jobs from stdin and answers on stdout. It needs nobody else: when the orchestrator dies, it sees
+It says who it is, then reads jobs from stdin and answers on stdout. It needs nobody else: when the orchestrator dies, it sees
 its job to the end, leaves the exit record and goes.
 """
 
+import ctypes
 import json
 import os
 import select
@@ -29,8 +30,6 @@ def _adopt_orphans() -> bool:
     """On Linux, makes every descendant stay ours, however it detaches itself."""
     if sys.platform != "linux":
         return False
-    import ctypes
-
     return bool(ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0)
 
 
@@ -47,6 +46,7 @@ class Supervisor:
             signal.signal(number, lambda *_: setattr(self, "is_stopping", True))
 
     def serve(self) -> None:
+        os.write(1, json.dumps(Process.of(os.getpid())).encode())
         while not self.is_stopping:
             if self.alarm in select.select([0, self.alarm], [], [])[0]:
                 os.read(self.alarm, 4096)
@@ -54,11 +54,9 @@ class Supervisor:
             line = sys.stdin.buffer.readline()
             if not line.endswith(b"\n"):
                 return
-            report = self._run(Job.from_json(json.loads(line)))
-            try:
-                print(json.dumps(report), flush=True)
-            except BrokenPipeError:
-                return
+            reply = json.dumps(self._run(Job.from_json(json.loads(line)))).encode() + b"\n"
+            while reply:
+                reply = reply[os.write(1, reply) :]
 
     def _run(self, job: Job) -> object:
         mailbox = Mailbox(Path(job.mailbox)) if job.mailbox else None
@@ -234,8 +232,3 @@ class _StepRun:
             return exit._replace(cause="stopped")
         has_given_up = verdict is not None and verdict.get("kind") != "complete"
         return exit._replace(code=code or 1) if exit.failure or has_given_up else exit
-
-
-def main() -> None:
-    Supervisor().serve()
-    os._exit(0)  # stdout may be a broken pipe, which a normal exit would try to flush
