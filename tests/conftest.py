@@ -1,25 +1,14 @@
-import os
-import shutil
-
 import pytest
-from harness import Project
+from harness import Project, link_tools
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=150, database=None)
 settings.load_profile("seeded")
 
-# Workers find these and nothing else, so no test can reach an agent of the machine's.
-TOOLS = """sh bash git cat sleep touch mkdir rm mv cp ln chmod grep sed head tail tr wc ls env yes seq dirname basename
-    nohup uname cut sort ssh-keygen ps getconf"""
-
 
 @pytest.fixture(scope="session")
 def tools(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tools")
-    for name in TOOLS.split():
-        if path := shutil.which(name):
-            os.symlink(path, folder / name)
-    return folder
+    return link_tools(tmp_path_factory.mktemp("tools"))
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -16,6 +17,16 @@ CONDUCTOR = str(Path(sys.executable).with_name("conductor"))
 PYTHON = shlex.quote(sys.executable)
 SOURCE = Path(__file__).parent.parent
 PATIENCE = 90
+
+
+def link_tools(folder):
+    """Workers find these and nothing else, so no test can reach an agent of the machine's."""
+    names = (
+        "sh bash git echo cat sleep touch mkdir rm mv cp ln chmod grep sed head tail ls env dirname basename uname ps"
+    )
+    for name in names.split():
+        os.symlink(shutil.which(name), folder / name)
+    return folder
 
 
 def until(condition, what="a condition", timeout=PATIENCE):
@@ -188,7 +199,7 @@ class Project:
             for line in (self.bus / "queue.jsonl").read_bytes().splitlines():
                 with suppress(ValueError):
                     found.append(json.loads(line))
-        return [message for message in found if type in (None, message.get("type"))]
+        return [message for message in found if isinstance(message, dict) and type in (None, message.get("type"))]
 
     def payloads(self, type):
         return [message["payload"] for message in self.messages(type)]

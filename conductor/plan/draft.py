@@ -8,16 +8,19 @@ from conductor.errors import ConductorError, PlanError
 from conductor.plan import wording
 from conductor.plan.document import Document, parse, split_comments
 from conductor.plan.fields import FieldReader, as_list, key_values, references
-from conductor.plan.model import MAX_TASKS, Draft, Group, Phase, Remark, Standing, Task
+from conductor.plan.model import MAX_TASKS, TOO_MANY_TASKS, Draft, Group, Phase, Remark, Standing, Task
 from conductor.plan.nodes import Graph, Table, read_graph
 from conductor.plan.outline import Entry, Heading, Outline
 
 _STANDINGS: dict[str, Standing] = {"x": "done", "X": "done", "-": "skipped", "!": "waiting", "?": "waiting"}
 _ANY_MARK = re.compile(rf"\[[{wording.MARKS}]\]")
+_OUTER_BOX = re.compile(r"^[-*+] \[.\]", re.M)
 _KIRO_SIGN = re.compile(r"^[ \t]*+[-*+] _Requirements:", re.M)
 
 
 def read_draft(text: str, root: str, is_kiro: bool = False) -> Draft:
+    if len(_OUTER_BOX.findall(text)) > 2 * MAX_TASKS:  # beyond doubt, and parsing would take long
+        raise PlanError(1, TOO_MANY_TASKS)
     document = parse(text)
     graph = read_graph(document)
     outline = Outline(document, graph.nodes)
@@ -42,7 +45,7 @@ def read_draft(text: str, root: str, is_kiro: bool = False) -> Draft:
     _join_nodes(draft, graph, fields)
     draft.groups = [_read_group(table, number, root) for number, table in enumerate(graph.groups, 1)]
     if len(draft.tasks) > MAX_TASKS:
-        raise PlanError(draft.tasks[MAX_TASKS].line, f"more than {MAX_TASKS:,} tasks. Split the plan into tracks.")
+        raise PlanError(draft.tasks[MAX_TASKS].line, TOO_MANY_TASKS)
     for task in draft.tasks:
         task.files = list(dict.fromkeys(task.files))
     return draft

@@ -14,6 +14,7 @@ MAX_PLAN_BYTES = 10 * 1024 * 1024
 MAX_TASKS = 50_000
 MAX_EDGES = 1_000_000
 MAX_DEPTH = 100
+TOO_MANY_TASKS = f"more than {MAX_TASKS:,} tasks. Split the plan into tracks."
 
 Standing = Literal["pending", "done", "skipped", "waiting"]
 

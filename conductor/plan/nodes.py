@@ -6,11 +6,12 @@ from typing import Any
 
 from conductor.errors import PlanError
 from conductor.plan.document import Block, Document
-from conductor.plan.model import MAX_DEPTH, MAX_PLAN_BYTES, MAX_TASKS
+from conductor.plan.model import MAX_DEPTH, MAX_PLAN_BYTES, MAX_TASKS, TOO_MANY_TASKS
 
 _GRAPH = re.compile(r"^[ \t]*+dag *:", re.I | re.M)
 _NODES = re.compile(r"\bnodes *:", re.I)
 _BARE_GRAPH = re.compile(r"^(?:nodes|parallel_groups) *:\s*+[-\[]\s*+\{? *id *:", re.I | re.M)
+_TOO_DEEP = f"YAML nested more than {MAX_DEPTH} deep. Flatten it."
 
 
 class Table(dict[str, Any]):
@@ -76,7 +77,7 @@ def _load(block: Block) -> Any:
                 stack.append(_Open(Table(line) if is_mapping else [], event.anchor, size))
                 size += 1
                 if len(stack) > MAX_DEPTH + 1:
-                    raise PlanError(line, f"YAML nested more than {MAX_DEPTH} deep. Flatten it.")
+                    raise PlanError(line, _TOO_DEEP)
                 continue
             if isinstance(event, yaml.CollectionEndEvent):
                 closed = stack.pop()
@@ -99,6 +100,8 @@ def _load(block: Block) -> Any:
     except (yaml.YAMLError, UnicodeError) as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or "it holds a character that YAML forbids"
+        if "nesting depth" in problem:  # libyaml looks ahead, and has a limit of its own
+            raise PlanError(first_line + (mark.line if mark else 0), _TOO_DEEP) from None
         line = min(first_line + (mark.line if mark else 0), block.end - 1)
         raise PlanError(
             line, f"broken YAML: {problem}. Check the indentation, and quote values that hold `:`, `*` or `[`."
@@ -148,5 +151,5 @@ def _add_node(graph: Graph, node: Table) -> None:
         first = graph.nodes[name].line
         raise PlanError(node.line, f"duplicate node '{name}', first at line {first}. Give each its own id.")
     if len(graph.nodes) >= MAX_TASKS:
-        raise PlanError(node.line, f"more than {MAX_TASKS:,} tasks. Split the plan into tracks.")
+        raise PlanError(node.line, TOO_MANY_TASKS)
     graph.nodes[name] = node

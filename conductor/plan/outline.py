@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from conductor.errors import PlanError
 from conductor.plan import wording
 from conductor.plan.document import Block, Document
-from conductor.plan.model import MAX_TASKS, Box, Remark
+from conductor.plan.model import MAX_TASKS, TOO_MANY_TASKS, Box, Remark
 
 _BULLET = r"[ \t]*+(?:[-*+]|\d{1,9}[.)])[ \t]++"
 ITEM_BOX = re.compile(rf"{_BULLET}(?:\*\*)?\[([{wording.MARKS}])\](?!\()(\*(?!\*?\w))?")
@@ -56,6 +56,8 @@ class Outline:
             self._visit(block)
         self._merge_echoes()
         self._drop_containers()
+        if len(self.entries) > MAX_TASKS:
+            raise PlanError(self.entries[MAX_TASKS].box.line, TOO_MANY_TASKS)
 
     def ignored_boxes(self) -> list[Remark]:
         """Every line that looks like a box and is no task, with the reason."""
@@ -155,8 +157,6 @@ class Outline:
         self.ignored[box.line - 1] = f"a step of the task at line {entry.start + 1}"
 
     def _add(self, block: Block, end: int, caption: wording.Caption, box: Box) -> Entry:
-        if len(self.entries) >= 2 * MAX_TASKS:  # echoes and containers are still among them
-            raise PlanError(box.line, f"more than {MAX_TASKS:,} tasks. Split the plan into tracks.")
         section = self._headings[-1].block.start if self._headings else -1
         self._open = Entry(block.start, end, caption, box, self._phase(), section)
         self.entries.append(self._open)

@@ -1,0 +1,304 @@
+"""How plans are read."""
+
+import textwrap
+from pathlib import Path
+
+import networkx as nx
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from conductor.errors import ConductorError
+from conductor.plan.analysis import critical_path
+from conductor.plan.marks import Mark, MarkedText
+from conductor.plan.reader import read_plan
+
+
+def read(text):
+    return read_plan(textwrap.dedent(text), "plan.md", Path("/project"))
+
+
+def edges(text):
+    return {task.id: " ".join(task.depends_on) for task in read(text).tasks.values()}
+
+
+def only(text):
+    [task] = read(text).tasks.values()
+    return task
+
+
+@pytest.mark.parametrize(
+    ("line", "id", "title", "state"),
+    [
+        ("- [ ] Task: Bake", "1.1", "Bake", "pending"),
+        ("* [X] **Task: Bake** 1a2b3c4", "1.1", "Bake", "done"),
+        ("+  [~] **Task:** Bake (1a2b3c4)", "1.1", "Bake", "pending"),
+        ("1. [/] Task 3.10: Bake", "3.10", "Bake", "pending"),
+        ("- [-] **4.5b** Bake", "4.5b", "Bake", "skipped"),
+        ("- [x] 1a2b3c4 Task 2: Bake", "2", "Bake", "done"),
+        ("- [x] DONE Task 2: Bake", "2", "Bake", "done"),
+        ("- [!] T0.1.1 Bake", "T0.1.1", "Bake", "waiting"),
+        ("- [?] T007 [P] [US1] Bake", "T007", "[US1] Bake", "waiting"),
+        ("- [ ]* 2.3 Bake", "2.3", "Bake", "skipped"),
+        ("- [ ] 2.3* (P) Bake", "2.3", "Bake", "skipped"),
+        ("- [ ] 3 loaves in `a/**/b`", "1.1", "3 loaves in `a/**/b`", "pending"),
+        ("- [-] 1. Bake\n  - _Requirements: 9.1_", "1", "Bake", "pending"),
+        ("### Task 1.1: Bake", "1.1", "Bake", "pending"),
+        ("### [x] Task 1.1: Bake\n- [ ] a step", "1.1", "Bake", "done"),
+        ("#### Task 4: Bake [x]", "4", "Bake", "done"),
+        ("## Task 4: Bake\n- [x] one\n### Steps\n- [x] two", "4", "Bake", "done"),
+        ("### [ ] T1 — Bake", "T1", "Bake", "pending"),
+    ],
+)
+def test_labels_and_marks(line, id, title, state):
+    task = only(line)
+    assert (task.id, task.title, task.state) == (id, title, state)
+
+
+@pytest.mark.parametrize(
+    ("title", "is_gate"),
+    [
+        ("Conductor - User Manual Verification 'Oven'", True),
+        ("Conductor - Phase 2 Verification", True),
+        ("Phase Verification & Checkpoint", True),
+        ("Conductor - 手动验证", True),
+        ("Prüfung durch den Nutzer (Protokoll in workflow.md)", True),
+        ("手動確認 (workflow.md の手順)", True),
+        ("Update workflow.md", False),
+        ("Add email verification", False),
+        ("Conductor adapter for the oven", False),
+    ],
+)
+def test_gates_in_their_wordings(title, is_gate):
+    assert only(f"- [ ] Task: {title}").gate == is_gate
+
+
+def test_every_box_that_is_no_task_is_listed_with_its_reason():
+    plan = read("""\
+        ## Phase 1: Verification
+        - [ ] Real
+          - [ ] a step
+        ### Acceptance Criteria
+        - [ ] it holds
+        - [ ] Task 9: has an id of its own
+        ## 验收标准
+        - [x] 好
+        ## Phase 2
+        **Definition of done:**
+        - [ ] green
+
+        ```
+        - [ ] sample
+        ```
+        > - [ ] quoted
+
+        <!--
+        - [ ] dropped
+        -->
+        - [P] tasks = a legend
+        -[ ] cramped
+        ### Files for Task 1
+        """)
+    assert [task.title for task in plan.tasks.values()] == ["Real", "has an id of its own"]
+    words = {3: "step", 5: "Acceptance", 8: "验收", 11: "Definition", 14: "code", 16: "quot", 19: "comment", 22: "form"}
+    assert [line for line, _ in plan.ignored_boxes] == list(words)
+    assert all(words[line] in reason for line, reason in plan.ignored_boxes)
+    assert [warning[:10] for warning in plan.warnings] == ["plan.md:22"]
+
+
+def test_a_sample_with_nested_fences_leaks_no_task():
+    plan = read("## Task 1: A\n```markdown\n```sh\nls\n```\n## Task 7: Sample\n```\nthe rest\n## Task 2: B\n")
+    assert list(plan.tasks) == ["1", "2"] and "the rest" in plan.tasks["1"].text
+
+
+def test_ids_are_positional_where_labels_restart_and_distinct_where_they_repeat():
+    assert list(read("## Phase 0\n- [ ] Task 1: a\n- [ ] b\n## Phase 2.5\n- [ ] Task 1: c\n").tasks) == [
+        "1.1",
+        "1.2",
+        "2.1",
+    ]
+    plan = read("- [x] 1.1 a\n- [ ] 1.1 a\n")
+    assert list(plan.tasks) == ["1.1", "1.1-2"] and "also at line 1" in plan.warnings[0]
+
+
+def test_a_flush_parent_is_a_container():
+    plan = read("- [ ] 1. Bread\n  - use rye\n- [ ] 1.1 Knead\n- [ ] 1.2 Bake\n- [ ] 2. Eat\n")
+    assert list(plan.tasks) == ["1.1", "1.2", "2"] and "use rye" in plan.tasks["1.2"].text
+
+
+def test_order_is_the_fewest_edges():
+    assert edges("- [ ] T1 a\n- [x] T2 [P] b\n- [ ] T3 [P] c\n### More\n- [ ] T4 [P] d\n- [ ] T5 e\n") == {
+        "T1": "", "T2": "T1", "T3": "T1", "T4": "T2 T3", "T5": "T4",
+    }  # fmt: skip
+
+
+def test_document_order_never_reverses_a_declared_edge():
+    assert edges("- [ ] T1 a <!-- deps: T3 -->\n- [ ] T2 b <!-- deps: none -->\n- [ ] T3 c\n- [ ] T4 d\n") == {
+        "T1": "T3", "T2": "", "T3": "T2", "T4": "T1",
+    }  # fmt: skip
+
+
+def test_phase_comments_and_gates():
+    assert edges("""\
+        ## Phase 1
+        <!-- execution: parallel -->
+        - [ ] Task 1: a
+        - [ ] Task 2: b
+          <!-- depends: task1 -->
+        - [ ] Task 3: c
+        - [ ] Task: Conductor - Phase 1 Verification
+        ## Phase 2
+        <!-- depends: -->
+        - [ ] Task 1: free of the gate
+        ## Phase 3
+        <!-- Depends: Phase 1 -->
+        - [ ] Task 1: d
+        ## Phase 4
+        - [ ] Task 1: bound all the same <!-- deps: none -->
+        - [ ] Task 2: e <!-- deps: task2.1 -->
+        """) == {
+        "1.1": "", "1.2": "1.1", "1.3": "", "1.4": "1.2 1.3", "2.1": "", "3.1": "1.4", "4.1": "1.4", "4.2": "1.4 2.1",
+    }  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("prose", "expected"),
+    [
+        (" (depends on T001, T003)", "T001 T003"),
+        (" (depends on T001-T003)", "T001 T002 T003"),
+        ("\n  - **Depends on**: T002 and T003", "T002 T003"),
+        ("\n  **Dependencies**: Task 1-2", "T001 T002"),
+        ("\n  - **Dependencies:** None", ""),
+        ("\n  - _Requirements: 1.1_", ""),
+    ],
+)
+def test_dependencies_in_prose_add_edges(prose, expected):
+    assert edges(f"- [ ] T001 [P] a\n- [ ] T002 [P] b\n- [ ] T003 [P] c\n- [ ] T004 [P] d{prose}\n")["T004"] == expected
+
+
+def test_prose_that_names_no_task_warns_and_keeps_document_order():
+    plan = read("- [ ] 1. (P) a\n- [ ] 2. (P) b\n  - Depends on: Python 1 and the oven\n")
+    assert plan.tasks["2"].depends_on == ["1"] and "names no task" in plan.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "files"),
+    [
+        (
+            "- [ ] a <!-- Files: ./a.py, src\\b.py, `c/{d,e}.py`, /project/f (new) -->",
+            ["a.py", "src/b.py", "c/{d,e}.py", "f"],
+        ),
+        ("- [ ] a\n  - **Files**: `a.py` (delete), `src/b/`", ["a.py", "src/b"]),
+        ("- [ ] a\n  - **Files**: validation only", []),
+        (
+            "### Task 1: a\n**Files:**\n- Create: `a/b.py`\n- Modify: `c.py:12-30`\n- `d.md`\n\n- [ ] see `e.py`",
+            ["a/b.py", "c.py", "d.md"],
+        ),
+        ("- [ ] T001 Add Node.js input/output to src/io.ts and `docs/`, per plan.md.", ["docs", "src/io.ts"]),
+    ],
+)
+def test_files_in_every_form(text, files):
+    assert only(text).files == files
+
+
+def test_only_a_real_comment_gives_a_command():
+    task = only(
+        "- [ ] Explain `<!-- run: rm x -->`\n  Run: `pytest`\n  ```\n  <!-- run: rm y -->\n  ```\n  - [ ] step <!-- run: z -->\n"
+    )
+    assert task.run is None
+    assert only("- [ ] a\n<!-- RUN: make a, b -->\n").run == "make a, b"
+
+
+GRAPH = """\
+    Execution Mode: SEQUENTIAL
+    ```yaml
+    dag:
+      nodes:
+        - {id: 1.10, name: Long, files: [a.py], estimated_duration: 2 hours}
+        - {id: 1.1, name: Short, type: Whatever, files: ["*.py"], estimated_duration: 5m}
+        - id: last
+          depends_on: [1.10, "1.1"]
+          acceptance: [one, two]
+      parallel_groups:
+        - {id: g, tasks: [1.1, 1.10], conflict_free: true}
+    ```
+    ### Task 1.10: Named otherwise
+    ### Task 1.1: Short
+    ## Progress
+    - [ ] 1.10 Long
+    - [ ] 1.1 Short
+    - [ ] 1.2 Appended (deferred)
+    """
+
+
+def test_the_yaml_graph_is_joined_by_id():
+    plan = read(GRAPH)
+    assert edges(GRAPH) == {"last": "1.10 1.1", "1.10": "", "1.1": "", "1.2": "last"}
+    assert len(plan.tasks["1.10"].boxes) == 2 and plan.tasks["last"].acceptance == "- one\n- two"
+    assert (plan.groups[0].id, plan.groups[0].conflict_free, plan.groups[0].shared_resources) == (
+        "g",
+        False,
+        ["*.py", "a.py"],
+    )
+    assert critical_path(plan) == ["1.10", "last", "1.2"] and isinstance(plan.graph, nx.DiGraph)
+    assert [any(word in w for w in plan.warnings) for word in ("SEQUENTIAL", "missing from", "deferred")] == [True] * 3
+
+
+def test_a_unit_takes_in_what_lies_between_its_members():
+    plan = read("- [ ] T1 red <!-- lands_with: T3 -->\n- [ ] T2 stub\n- [ ] T3 green\n- [ ] T4 more\n")
+    assert [task.unit for task in plan.tasks.values()] == [["T1", "T2", "T3"]] * 3 + [[]]
+
+
+PIECES = st.sampled_from(
+    [
+        *("- [ ] ", "- [x] ", "  - [~] ", "1. [ ] ", "### ", "## Phase 1", "Task 1: ", "Task: ", "T1 ", "T2 ", "1.1 "),
+        *("[P] ", "<!-- ", " -->", "deps: ", "depends: ", "files: ", "lands_with: ", "id: ", "gate: true", "**", "`"),
+        *(
+            "```yaml\ndag:\n  nodes:\n",
+            "    - {id: 1}\n",
+            "```\n",
+            "\n",
+            "\n",
+            "\r\n",
+            "\r",
+            "\t",
+            "> ",
+            "---\n",
+            "é",
+            "a",
+        ),
+    ]
+)
+TEXTS = st.lists(PIECES | st.text(max_size=3), max_size=40).map("".join)
+
+
+@given(TEXTS)
+def test_any_text_gives_an_acyclic_plan_or_a_clean_error(text):
+    try:
+        plan = read_plan(text, "plan.md", Path("/project"))
+    except ConductorError as error:
+        assert str(error).startswith("plan.md:")
+    else:
+        assert nx.is_directed_acyclic_graph(plan.graph)
+
+
+@given(TEXTS, st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]))
+def test_marking_changes_only_the_mark(rest, encoding):
+    data = f"- [ ] First\r\n### Task 2: Second  \n{rest}".encode(encoding, "replace")
+    try:
+        before = read_plan(data.decode(encoding), "plan.md", Path("/project"))
+        text = MarkedText(data, "plan.md", "/project")
+    except ConductorError:
+        return
+    for task in before.tasks.values():
+        text.set(task, Mark("x", "1234567"))
+    after = read_plan(text.encode().decode(encoding), "plan.md", Path("/project"))
+    assert [(t.id, t.digest, t.depends_on) for t in after.tasks.values()] == [
+        (t.id, t.digest, t.depends_on) for t in before.tasks.values()
+    ]
+    assert all(task.state == "done" for task in after.tasks.values() if task.boxes)
+    for task in before.tasks.values():
+        for box in task.boxes:
+            text.set(task, Mark(box.mark or " "))
+    if all(len(task.boxes) < 2 for task in before.tasks.values()):
+        assert text.encode().decode(encoding).replace("[ ] ", "") == data.decode(encoding).replace("[ ] ", "")

@@ -1,0 +1,188 @@
+"""Nothing is done twice, wherever a crash falls."""
+
+import json
+import shutil
+
+import pytest
+
+import crashes
+from harness import CONDUCTOR, SOURCE, await_, once, signal_, tally, task, until
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_crashes_keep_the_promises(project, seed):
+    crashes.play(project, seed)
+
+
+def kill_all(project, run):
+    crashes.kill(project, run, "all", crashes.random.Random(0))
+
+
+def test_live_workers_are_adopted_and_finished_ones_collected(repo):
+    repo.plan(*(task(n, f"{tally()}; {signal_(n)}; {await_(f'go-{n}')}; touch {n}") for n in ("live", "finished")))
+    run = repo.start("--retries", "0")
+    repo.await_flag("live", "finished")
+    run.kill()
+    assert (repo.status().json["running"], repo.run("wait", "t", code=130).code) == (False, 130)
+    repo.flag("go-finished")
+    until(lambda: list(repo.bus.glob("workers/*finished/exit.json")))
+    run = repo.start("--retries", "0")
+    repo.await_message("TASK_COMPLETE")
+    repo.flag("go-live")
+    run.finish()
+    assert sorted(repo.tallies()) == repo.landed() == ["finished", "live"]
+
+
+def test_a_lost_command_restarts_clean_and_a_lost_agent_from_its_own_work(repo):
+    script = "echo x >> $CONDUCTOR_TASK_ID; " + once("$CONDUCTOR_TASK_ID", "sleep 300")
+    repo.plan(task("command", script), task("agent"))
+    run = repo.start("--worker-cmd", script)
+    repo.await_flag("command", "agent")
+    kill_all(repo, run)
+    result = repo.execute("--worker-cmd", script, "--retries", "0")
+    assert (repo.read("command"), repo.read("agent")) == ("x\n", "x\nx\n")
+    assert [task["attempts"] for task in result.tasks.values()] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("command", "when"),
+    [
+        ("commit-tree -p", "after"),
+        ("update-ref refs/heads/conductor/t ???????*????????? ???????*", "before"),
+        ("update-ref refs/heads/conductor/t ???????*????????? ???????*", "after"),
+        ("merge -q", "before"),
+        ("merge -q", "after"),
+    ],
+)
+def test_a_task_lands_exactly_once_wherever_the_kill_falls(repo, command, when):
+    git, pattern = shutil.which("git"), command.replace(" ", r"\ ")
+    die = 'mkdir "$FLAGS/died" 2>/dev/null && kill -9 $PPID $$'
+    repo.plan(task("a", f"{tally()}; echo once >> README"))
+    repo.commit()
+    steps = f'{die}; exec {git} "$@"' if when == "before" else f'{git} "$@"; code=$?; {die}; exit $code'
+    repo.program("git", f'case "$*" in *{pattern}*) {steps};; esac; exec {git} "$@"')
+    repo.execute(code=-9)
+    repo.execute()
+    assert repo.tallies() == repo.landed() == ["a"] and len(repo.messages("TASK_COMPLETE")) == 1
+    assert repo.git("status", "--porcelain") == "" and "[x]" in repo.plan_text
+
+
+def test_a_final_merge_cut_short_is_finished(repo):
+    in_checkout = f'case "$PWD" in *projéct) {once("smudged", "sleep 300")};; esac; cat'
+    repo.git("config", "filter.slow.smudge", in_checkout)
+    repo.write(".gitattributes", "m filter=slow\n")
+    repo.plan(task("a", "echo 1 > a; echo 2 > m; echo 3 > z; rm README"))
+    repo.commit()
+    run = repo.start()
+    repo.await_flag("smudged")
+    kill_all(repo, run)
+    assert (repo.root / ".git/index.lock").exists()
+    repo.execute()
+    assert [repo.read(name) for name in "amz"] == ["1\n", "2\n", "3\n"]
+    assert repo.landed() == ["a"] and repo.git("status", "--porcelain") == ""
+
+
+def test_only_conductors_own_git_locks_are_cleared(repo):
+    repo.plan(task("a", "touch a; " + once("first", "sleep 300")))
+    run = repo.start()
+    repo.await_flag("first")
+    kill_all(repo, run)
+    ours = [".git/refs/heads/conductor/t.lock", ".git/worktrees/conductor-1/index.lock"]
+    locks = [repo.write(name, "") for name in (".git/index.lock", *ours)]
+    repo.execute("--no-merge")
+    assert [lock.exists() for lock in locks] == [True, False, False]
+
+
+def test_an_edited_or_displaced_task_inherits_no_result(project):
+    def line(word):
+        return f"- [ ] Say {word} <!-- run: {tally(word)}; {await_('go')} -->\n"
+
+    project.plan(line("old"))
+    run = project.start()
+    until(project.tallies)
+    run.kill()
+    project.flag("go")
+    until(lambda: not project.processes())
+    project.plan(line("new"))
+    project.execute()
+    project.plan(line("inserted"), project.plan_text)
+    result = project.execute()
+    assert project.tallies() == ["old", "new", "inserted"]
+    assert "changed since" not in result.err and result.tasks["1.2"]["attempts"] == 1
+
+
+def test_a_tick_made_while_the_orchestrator_was_dead_is_not_believed(project):
+    project.plan(task("a", f"{signal_('in')}; {await_('go')}; false"))
+    run = project.start("--retries", "0")
+    project.await_flag("in")
+    run.kill()
+    project.plan(project.plan_text.replace("[~]", "[x]"))
+    project.flag("go")
+    assert project.execute("--retries", "0", code=1).states == {"a": "failed"}
+    assert "[ ]" in project.plan_text
+
+
+def test_a_reused_pid_is_not_taken_for_a_worker(project):
+    project.plan(task("a", once("first", "sleep 300")))
+    run = project.start()
+    project.await_flag("first")
+    kill_all(project, run)
+    stranger = project.spawn("sleep", "300")
+    messages = project.messages()
+    for message in messages:
+        for process in (message["payload"].get("process"), message["payload"].get("address", {}).get("supervisor")):
+            if process:
+                process[0] = stranger.pid
+    project.write(project.bus / "queue.jsonl", "".join(json.dumps(message) + "\n" for message in messages))
+    project.run("stop", "t")
+    project.execute("--retries", "0")
+    assert stranger.process.poll() is None
+    stranger.kill()
+
+
+def test_torn_and_foreign_lines_are_skipped_and_swallow_nothing(project):
+    project.plan(task("a", tally()), task("b", tally(), deps="a"))
+    project.execute("--only", "a")
+    with (project.bus / "queue.jsonl").open("ab") as journal:
+        journal.write(b'\xff\xfe\n[1]\n{"type": "X"}\n{"id": "m", "type": "TASK_COMP')
+    project.run("bus", "post", "HELLO", "--track", "t", "--worker", "me")
+    assert project.execute().err.count("torn or foreign") == 4
+    assert project.tallies() == ["a", "b"] and len(project.messages("HELLO")) == 1
+
+
+def test_a_full_disk_ends_the_run_cleanly_and_it_resumes(project):
+    project.plan(*(task(f"t{n}", tally(), deps=None) for n in range(20)))
+    # A limit on file size fails writes as a full disk does, and needs no mount.
+    limited = project.spawn("bash", "-c", 'ulimit -f 12; exec "$@"', "bash", CONDUCTOR, "execute", "t", "--json")
+    assert "disk is full" in limited.finish(2).json["error"]
+    assert project.plan_text.count("\n") == 20 and 0 < len(project.tallies()) < 20
+    assert "torn" not in project.execute().err
+    assert project.tallies() == [f"t{n}" for n in range(20)]
+
+
+def test_a_newer_bus_is_refused(project):
+    project.plan(task("a", "true"))
+    init = {"id": "1", "type": "BUS_INIT", "source": "orchestrator", "timestamp": "2030-01-01T00:00:00Z"}
+    journal = project.write(project.bus / "queue.jsonl", json.dumps(init | {"payload": {"version": 2}}) + "\n")
+    for command in (["execute", "t"], ["status", "t"], ["bus", "post", "X", "--track", "t", "--worker", "me"]):
+        assert "newer Conductor" in project.run(*command, code=2).err
+    assert list(project.bus.iterdir()) == [journal]
+
+
+def test_a_stored_bus_of_format_1_opens_whole(project):
+    stored = SOURCE / "tests/fixtures/format-1"
+    project.plan((stored / "plan.md").read_text())
+    project.write(project.bus / "queue.jsonl", (stored / "queue.jsonl").read_bytes())
+    status = project.status()
+    assert status.states == {"done": "done", "flaky": "failed", "behind": "blocked", "asker": "waiting"}
+    assert (status.tasks["done"]["summary"], status.tasks["asker"]["question"]) == ("made it", "Which one?")
+    project.run("approve", "t", "asker", "--note", "That one")
+    project.write("mended", "")
+    result = project.execute()
+    assert {name: task["attempts"] for name, task in result.tasks.items()} == {
+        "done": 1,
+        "flaky": 4,
+        "behind": 1,
+        "asker": 2,
+    }
+    assert not [warning for warning in result.json["warnings"] if "changed since" in warning or "Skipped" in warning]
