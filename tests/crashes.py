@@ -17,7 +17,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-
 from harness import Project, link_tools, tally, task, until
 
 TASKS = list("abcde")
@@ -87,8 +86,10 @@ def play(repo, seed):
     for line in sorted(choose.randrange(JOURNAL_LINES) for _ in range(choose.randint(1, 3))):
         until(lambda: len(repo.messages()) >= line or run.process.poll() is not None)  # noqa: B023
         time.sleep(choose.random() * 0.06)
-        victim = choose.choice(victims)
-        if run.process.poll() is None and kill(repo, run, victim, choose):
+        victim, is_killed = choose.choice(victims), False
+        while run.process.poll() is None and not (is_killed := kill(repo, run, victim, choose)):
+            time.sleep(0.01)
+        if is_killed:
             killed.append(victim)
             assert_ticks_are_true(repo)
             if victim in ("orchestrator", "all"):

@@ -99,6 +99,9 @@ class Running:
         self.process.wait(PATIENCE)
         return Result(self.process.returncode, *(file.read_text() for file in self._files)).expect(code)
 
+    def errors(self):
+        return self._files[1].read_text()
+
     def kill(self):
         self.process.kill()
         self.process.wait()
@@ -233,6 +236,13 @@ class Project:
                 if process.environ().get("FLAGS") == str(self.flags) and process.pid != os.getpid():
                     found.append(process)
         return found
+
+    def sleepers(self):
+        return [
+            process
+            for process in psutil.process_iter(["name"])
+            if process.info["name"] == "sleep" and process in self.processes()
+        ]
 
     def close(self):
         """Ends what is left, and returns its command lines."""

@@ -6,7 +6,6 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-
 from harness import CONDUCTOR, await_, once, signal_, tally, task, until
 
 

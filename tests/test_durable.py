@@ -6,10 +6,10 @@ import sys
 import threading
 
 import pytest
+from harness import SOURCE
 
 import conductor.durable
 from conductor.durable import Call, DurableContext, DurableError, NotExecuted
-from harness import SOURCE
 
 MODES = [{}, {"parallel": False}, {"asynchronous": False}]
 

@@ -3,9 +3,8 @@
 import json
 import shutil
 
-import pytest
-
 import crashes
+import pytest
 from harness import CONDUCTOR, SOURCE, await_, once, signal_, tally, task, until
 
 

@@ -52,12 +52,12 @@ class Codex(Agent):
                 yield self._fails(_failure(event["error"]["message"]))
             case "error", _:  # also sent for retries and warnings
                 failure = _failure(event["message"])
-                is_hopeless = failure.kind == "setup" and self._is_second_refusal(event["message"])
+                is_hopeless = failure.kind == "setup" and re.match(r"Reconnecting\.+ [2-9]", failure.message)
                 yield self._fails(failure) if is_hopeless else self._retries(failure)
 
-    @staticmethod
-    def _is_second_refusal(message: str) -> bool:
-        return bool(re.match(r"Reconnecting\.+ [2-9]", message))
+    def read_diagnostic(self, line: str) -> None:
+        if re.match(r"\S+ ERROR codex_core::tools.*patch rejected", line):  # it sends no event for this
+            self.denied.append("edit")
 
 
 def _failure(message: str) -> Failure:

@@ -47,7 +47,8 @@ class Gemini(Agent):
             case "tool_result":
                 error = event.get("error") or {}
                 yield from quoted(event.get("output") or error.get("message"))
-                if error.get("type") in ("tool_not_registered", "policy_violation", "path_not_in_workspace"):
+                is_outside = error.get("message", "").startswith("Path not in workspace")
+                if is_outside or error.get("type") in ("tool_not_registered", "policy_violation"):
                     self.denied.append(event["tool_id"].partition("__")[0])
             case "result":
                 self.is_finished = True

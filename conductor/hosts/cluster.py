@@ -69,7 +69,8 @@ class Cluster:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         address = self._settings.cluster
         try:
-            client = Client(address, asynchronous=True, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+            patience = min(self._settings.cluster_wait or _CONNECT_TIMEOUT, _CONNECT_TIMEOUT)
+            client = Client(address, asynchronous=True, timeout=patience, set_as_default=False)
             self._client = await client
         except (OSError, ValueError, TypeError) as error:
             raise ConductorError(

@@ -144,10 +144,8 @@ class Driver:
         attempt, record = self.attempt, self.attempt.exit
         assert record
         exit = Exit.from_json(record["exit"])
-        if self.interruption and exit.cause in ("stopped", "lost") and not exit.verdict:
+        if self.interruption and exit.cause in ("stopped", "lost"):
             raise self.interruption
-        if exit.cause == "stopped" and (exit.verdict or {}).get("kind") == "complete":
-            exit = exit._replace(cause="exited", code=0)
         agent = attempt.agent
         try:
             judge(exit, record["snapshot"] and Snapshot(**record["snapshot"]), agent, record["was_unwatched"])

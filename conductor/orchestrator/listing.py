@@ -1,5 +1,7 @@
 """Puts a plan into the terms of the journal."""
 
+from contextlib import suppress
+
 from conductor.agents.roster import Roster
 from conductor.errors import ConductorError
 from conductor.messages import Json
@@ -9,7 +11,7 @@ from conductor.plan.model import Plan, Task
 from conductor.plan.reader import load_plan
 from conductor.project import Track
 from conductor.schedule.opening import Listed, reconcile
-from conductor.schedule.records import Spec
+from conductor.schedule.records import Spec, TaskRecord
 
 
 def settle_plan(ledger: Ledger, plan: Plan, roster: Roster | None = None) -> tuple[Json, list[str]]:
@@ -38,7 +40,7 @@ def settle_plan(ledger: Ledger, plan: Plan, roster: Roster | None = None) -> tup
                 task.unit,
                 task.gate,
                 task.estimated_duration,
-                _agent_of(task, roster),
+                _agent_of(task, roster, ledger.state.tasks.get(task.id)),
                 group_of[task.id],
                 task.retries,
                 task.has_positional_id,
@@ -53,13 +55,13 @@ def settle_plan(ledger: Ledger, plan: Plan, roster: Roster | None = None) -> tup
     return payload, [*warnings, *notes]
 
 
-def _agent_of(task: Task, roster: Roster | None) -> str | None:
+def _agent_of(task: Task, roster: Roster | None, known: TaskRecord | None) -> str | None:
     if not task.needs_agent:
         return None
-    try:
-        return roster.choose(task.type, task.agent).name if roster else "agent"
-    except ConductorError:
-        return "agent"  # it is not going to run; the checks before the run have seen to that
+    with suppress(ConductorError):  # then it is not going to run; the checks before a run see to that
+        if roster:
+            return roster.choose(task.type, task.agent).name
+    return (known.spec.agent if known else None) or "agent"
 
 
 def survey(track: Track) -> Ledger:

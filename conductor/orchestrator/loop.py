@@ -171,15 +171,17 @@ class Loop:
             self._launch(driver)
 
     def _launch(self, driver: Driver) -> None:
-        def ended(task: "asyncio.Future[None]") -> None:
-            del self._drivers[driver]
-            if not task.cancelled() and isinstance(error := task.exception(), Exception):
+        async def drive() -> None:
+            try:
+                await driver.drive()
+            except Exception as error:
                 self._error = self._error or error
                 self._halt_with("error")
-            self._wake.set()
+            finally:
+                del self._drivers[driver]
+                self._wake.set()
 
-        self._drivers[driver] = asyncio.ensure_future(driver.drive())
-        self._drivers[driver].add_done_callback(ended)
+        self._drivers[driver] = asyncio.ensure_future(drive())
 
     def _hear(self, message: Message) -> None:
         if message.type == "BLOCKED":

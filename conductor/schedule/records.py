@@ -100,6 +100,7 @@ class Attempt:
     slot: int
     locks: list[str]
     began: float
+    agent: str | None = None  # None if it only runs commands
     start: Json | None = None  # the WORKER_STARTED payload: where it runs
     exit: Json | None = None  # the WORKER_EXITED payload
     landing: Json | None = None  # the LANDING payload: about to move the branch
@@ -117,10 +118,6 @@ class Attempt:
     @property
     def lead(self) -> TaskRecord:
         return self.tasks[0]
-
-    @property
-    def agent(self) -> str | None:
-        return next((task.spec.agent for task in self.tasks if task.spec.agent), None)
 
     @property
     def host(self) -> str | None:

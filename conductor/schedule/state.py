@@ -132,6 +132,7 @@ class State:
         attempt = Attempt(
             payload["worker_id"], tasks, payload["attempt"], payload["slot"], payload["locks"], message.time
         )
+        attempt.agent = next((task.spec.agent for task in tasks if task.spec.agent), None)
         self.in_flight[attempt.worker_id] = attempt
         self.attempts.append(attempt)
         for task in tasks:

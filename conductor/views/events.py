@@ -5,6 +5,7 @@ from conductor.messages import ORCHESTRATOR, USER, Message
 from conductor.schedule.state import State
 from conductor.text import count, one_line
 from conductor.views.lines import Line
+from conductor.views.status import lock_wait
 
 
 def describe(state: State, message: Message) -> Line | None:
@@ -12,7 +13,13 @@ def describe(state: State, message: Message) -> Line | None:
     payload, run = message.payload, state.run
     if message.source == USER and message.type == "APPROVED":
         return Line(f"approved {one_line(str(payload.get('task_id')))}", "green")
-    if not run or message.source != ORCHESTRATOR or message.run != run.token:
+    if not run:
+        return None
+    clock = f"[{format_duration(message.time - run.began):>6}]"
+    attempt = state.in_flight.get(message.source)
+    if attempt and message.type == "BLOCKED" and len(attempt.spans) == 1:
+        return Line(f"{clock} waits   {one_line(attempt.lead.id)} for {one_line(lock_wait(state, attempt))}", "dim")
+    if message.source != ORCHESTRATOR or message.run != run.token:
         return None
     if message.type == "NOTICE":
         return Line(f"note: {one_line(payload['text'], 600)}", "yellow")
@@ -21,7 +28,6 @@ def describe(state: State, message: Message) -> Line | None:
         return Line(
             f"{count(left, 'task')} to do, {payload['jobs']} at a time, {payload['isolation']} isolation", "bold"
         )
-    clock = f"[{format_duration(message.time - run.began):>6}]"
     if message.type == "DEADLOCK_RESOLVED":
         return Line(f"{clock} deadlock {' -> '.join(payload['cycle'])}: {payload['victim']} restarts", "yellow")
     if not (task := state.tasks.get(payload.get("task_id", ""))):

@@ -22,7 +22,7 @@ from conductor.text import one_line, printable
 from conductor.usage import Usage
 from conductor.views.events import describe
 from conductor.views.lines import STYLES
-from conductor.views.status import name_of_worker, tally, why_waiting
+from conductor.views.status import lock_wait, tally, why_waiting
 
 _REFRESH = 0.25
 Row = tuple[str, str, str, str]  # state, task, figures, detail
@@ -117,8 +117,7 @@ def _worker_row(ledger: Ledger, attempt: Attempt, live: dict[str, Any], now: flo
         if attempt.progress.get(key)
     )
     activity = " · ".join(filter(None, [attempt.host, progress, live.get("activity")]))
-    if wait := attempt.lock_wait:
-        activity = f"lock {wait.get('resource')}, held by {name_of_worker(ledger.state, str(wait.get('held_by')))}"
+    activity = lock_wait(ledger.state, attempt) or activity
     figures = f"{format_duration(round(now - attempt.began)):>5} #{attempt.number} {spend}"
     return ("running", _title(attempt.lead), figures.rstrip(), activity or ("" if attempt.start else "preparing"))
 

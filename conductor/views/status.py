@@ -67,11 +67,17 @@ def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now:
         return f"rate limit until {datetime.fromtimestamp(pause.until):%H:%M:%S}"
     for claim, holder in holders.items():
         if any(overlap(claim, wanted) for wanted in decide.locks_of(members)):
-            return f"lock {claim}, held by {name_of_worker(state, holder)}"
+            return f"lock {claim}, held by {_name_of(state, holder)}"
     return "waits for a slot" if state.run and not state.run.ending else "ready"
 
 
-def name_of_worker(state: State, worker_id: str) -> str:
+def lock_wait(state: State, attempt: Attempt) -> str:
+    """What a running worker is waiting for, if anything."""
+    wait = attempt.lock_wait
+    return f"lock {wait.get('resource')}, held by {_name_of(state, str(wait.get('held_by')))}" if wait else ""
+
+
+def _name_of(state: State, worker_id: str) -> str:
     return state.in_flight[worker_id].lead.id if worker_id in state.in_flight else worker_id
 
 

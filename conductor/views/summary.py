@@ -9,7 +9,7 @@ from conductor.orchestrator.ledger import Ledger
 from conductor.schedule.records import TaskRecord
 from conductor.text import count, one_line, some
 from conductor.views.lines import STYLES, Line
-from conductor.views.status import ending_of, log_of, next_commands, serial_seconds, tally, why_waiting
+from conductor.views.status import ending_of, lock_wait, log_of, next_commands, serial_seconds, tally, why_waiting
 
 _LISTED = 10
 _LONGEST_TABLE = 60
@@ -45,7 +45,11 @@ def task_table(ledger: Ledger) -> Iterator[Line]:
     for task in tasks:
         name = state.state_of(task)
         if task.attempt and name in ("running", "landing"):
-            facts = [format_duration(now - task.attempt.began), f"attempt {task.attempts}"]
+            facts = [
+                format_duration(now - task.attempt.began),
+                f"attempt {task.attempts}",
+                lock_wait(state, task.attempt),
+            ]
         elif task.status == "open":
             facts = [one_line(why_waiting(state, task, holders, now), 60)]
         else:

@@ -1,7 +1,7 @@
 """A small process that owns one job's process tree, log and exit record at a time.
 
-It says who it is, then reads jobs from stdin and answers on stdout. It needs nobody else: when the orchestrator dies, it sees
-its job to the end, leaves the exit record and goes.
+It says who it is, then reads jobs from stdin and answers on stdout. It needs nobody else: when the
+orchestrator dies, it sees its job to the end, leaves the exit record and goes.
 """
 
 import ctypes
@@ -16,6 +16,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from conductor.agents.known import AGENTS, NESTING_MARKERS
+from conductor.agents.stream import Failure
 from conductor.bus.mailbox import Mailbox
 from conductor.processes import GIT_LOCATION, OWNER, Process, descendants, end_all, owned_by
 from conductor.workers.job import Exit, Job, Step
@@ -117,9 +118,18 @@ class _StepRun:
                 return Exit("unstartable", output=str(error))
             try:
                 reason = self._follow(watch)
+                # Noted now: some programs answer SIGTERM with an error of their own.
+                failure = self._failure(reason)
             finally:
                 self._end_tree()
-        return self._report(reason)
+        return self._report(reason, failure if reason else self._failure(None, self._code))
+
+    def _failure(self, reason: str | None, code: int | None = None) -> Failure | None:
+        if not self._agent:
+            return None
+        if code is not None:
+            self._agent.read_exit(code)
+        return self._agent.failure or (self._agent.retrying if reason == "refused" else None)
 
     def _spawn(self, stack: ExitStack) -> "subprocess.Popen[bytes]":
         job, step = self._job, self._step
@@ -153,7 +163,8 @@ class _StepRun:
         while self._code is None:
             self._pump(max(next_look - time.monotonic(), 0))
             if self._supervisor.is_stopping and self._code is None:
-                return "stopped"
+                has_said_all = (agent and agent.is_finished) or (mailbox and mailbox.read("verdict"))
+                return "finished" if has_said_all and self._step is self._job.steps[-1] else "stopped"
             if (now := time.monotonic()) >= next_look and self._code is None:
                 next_look = now + TICK
                 signs = (agent.progress if agent else self._output.size, mailbox and mailbox.last_beat())
@@ -213,15 +224,12 @@ class _StepRun:
         while self._pipes and time.monotonic() < deadline and self._pump(0):
             pass
 
-    def _report(self, reason: str | None) -> Exit:
+    def _report(self, reason: str | None, failure: Failure | None) -> Exit:
         agent, job = self._agent, self._job
         verdict = (self._mailbox.read("verdict") if self._mailbox else None) or None
         code = 0 if reason == "finished" else -1 if reason or self._code is None else self._code
         exit = Exit("exited", code, output=self._output.ending(job.output_limit), verdict=verdict)
         if agent:
-            if reason is None:
-                agent.read_exit(code)
-            failure = agent.failure or (agent.retrying if reason == "refused" else None)
             summary, denied = agent.summary[-job.output_limit :], tuple(agent.denied)
             exit = exit._replace(summary=summary, usage=agent.usage, failure=failure, denied=denied)
         if reason == "timeout":

@@ -1,6 +1,7 @@
 """Moves commits between two repositories that share no disk and no server."""
 
 import os
+import tempfile
 from collections.abc import Iterable
 
 from conductor.processes import new_token
@@ -25,7 +26,10 @@ def make_bundle(git: Git, commit: str, other_has: Iterable[str]) -> bytes:
 
 
 def unbundle(git: Git, bundle: bytes) -> None:
-    git.run("bundle", "unbundle", "-", stdin=os.fsdecode(bundle))
+    with tempfile.NamedTemporaryFile(suffix=".bundle") as file:
+        file.write(bundle)
+        file.flush()
+        git.run("bundle", "unbundle", file.name)
 
 
 def remember(git: Git, commit: str) -> None:
