@@ -24,7 +24,7 @@ from conductor.errors import ConductorError
 from conductor.messages import Message
 from conductor.plan.reader import read_plan
 
-SEEDS = range(5)
+SEEDS = range(10)
 SHARED = ("--isolation", "shared")
 
 

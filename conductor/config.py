@@ -10,7 +10,7 @@ from typing import Any
 
 from conductor.durations import parse_duration
 from conductor.errors import ConductorError, did_you_mean
-from conductor.files import decode, tidy_syntax
+from conductor.files import decode_for_use, plain_spaces, tidy_syntax
 
 FILE_NAME = "conductor.toml"
 
@@ -183,7 +183,7 @@ def load_settings(root: Path) -> Settings:
     path = root / FILE_NAME
     if not path.exists():
         return Settings()
-    text = tidy_syntax(decode(path.read_bytes(), FILE_NAME).text)
+    text = tidy_syntax(plain_spaces(decode_for_use(path.read_bytes(), FILE_NAME)))
     try:
         table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

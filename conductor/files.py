@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import re
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +20,8 @@ _BYTE_ORDER_MARKS = (
 )
 _ODD_SPACES = str.maketrans("\u00a0\u2007\u202f\u3000", "    ")
 _STRING_OR_ODD_SPACE = re.compile(r""""(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|([\u00a0\u2007\u202f\u3000])""")
-CODE_PAGE = "cp1252"
+_WESTERN = "cp1252"
+_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
 
 
 class SavedText(NamedTuple):
@@ -28,6 +30,12 @@ class SavedText(NamedTuple):
     text: str
     encoding: str = "utf-8"
     byte_order_mark: bytes = b""
+
+    def doubt(self, name: str) -> str | None:
+        """A file does not name its code page, so the reader is told which was assumed."""
+        if self.encoding.startswith("utf"):
+            return None
+        return f"{name} is not UTF-8 and was read as {self.encoding}. If its text looks wrong, save it as UTF-8."
 
     def encode(self, text: str) -> bytes:
         return self.byte_order_mark + text.encode(self.encoding, "surrogateescape")
@@ -45,10 +53,37 @@ def decode(data: bytes, name: str) -> SavedText:
         if encoding != "utf-8" or mark or (has_utf8 and _is_mostly_utf8(data)):
             line = data[: error.start].count(b"\n") + 1
             raise ConductorError(f"{name}:{line}: not valid {encoding}. Save the file as UTF-8.") from None
-        saved = SavedText(data.decode(CODE_PAGE, "surrogateescape"), CODE_PAGE)
+        saved = _decode_code_page(data, name)
     if "\0" in saved.text:
         raise ConductorError(f"{name} holds NUL bytes, so it is not a text file. Save it as UTF-8.")
     return saved
+
+
+def _decode_code_page(data: bytes, name: str) -> SavedText:
+    # Only words outside ASCII are evidence, so that a changed mark cannot change the verdict.
+    words = [word for word in data.split() if not word.isascii()]
+    evidence = b" ".join(words[:2000])
+    encoding: str | None = _WESTERN
+    if len(re.findall(rb"[\x80-\xff](?=[\x80-\xff])", evidence.replace(b"\xa0", b" "))) > len(words[:2000]) / 2:
+        from charset_normalizer import from_bytes
+
+        guess = from_bytes(evidence, cp_isolation=_CODE_PAGES).best()
+        encoding = guess.encoding if guess else None
+    with suppress(UnicodeError):
+        if (
+            encoding
+            and (saved := SavedText(data.decode(encoding, "surrogateescape"), encoding)).encode(saved.text) == data
+        ):
+            return saved
+    raise ConductorError(f"{name} is not UTF-8, and its code page cannot be told. Save it as UTF-8.")
+
+
+def decode_for_use(data: bytes, name: str) -> str:
+    """The text of a file that is not written back. A doubt goes to stderr."""
+    saved = decode(data, name)
+    if doubt := saved.doubt(name):
+        print(f"warning: {doubt}", file=sys.stderr)
+    return saved.text
 
 
 def _is_mostly_utf8(data: bytes) -> bool:

@@ -23,11 +23,12 @@ def main() -> None:
                 print(f"\n$ {heading}", flush=True)
             subprocess.run(command, shell=True, cwd=project, env=env, check=True)
 
+        task = "%(trailers:key=Conductor-Task,valueonly,separator=%x20)"
         run("git init -q -b main && git config user.name Demo && git config user.email demo@example.invalid")
         run("git add -A && git commit -qm 'Plan the number tables'")
         run("conductor execute numbers", "conductor execute numbers")
         run(
-            "git log --format='%h %s [task %(trailers:key=Conductor-Task,valueonly,separator=%x20)]' --grep=Conductor-Task",
+            f"git log --format='%h %s [task {task}]' --grep=Conductor-Task",
             "git log",
         )
         run("cat SUMMARY.md", "cat SUMMARY.md")

@@ -125,6 +125,23 @@ def test_saved_forms_read_alike_and_are_written_back_alike(project, form):
     assert metadata.read_bytes().startswith(save('{\n  "owner": "Zoë",\n  ' + json.dumps("completed_tasks")))
 
 
+@pytest.mark.parametrize(
+    ("encoding", "title"),
+    [
+        ("cp1252", "Configuração não é difícil"),
+        ("cp1251", "Добавить схему базы данных и проверить миграции"),
+        ("cp932", "データベースのスキーマを追加して、移行を確認する"),
+        ("gbk", "添加数据库结构并且检查所有的迁移是否可以正常运行"),
+        ("cp949", "데이터베이스 스키마를 추가하고 마이그레이션을 확인합니다"),
+    ],
+)
+def test_code_pages_are_recognised_and_named(project, encoding, title):
+    path = project.write(project.track / "plan.md", task("a", "true", title=title).encode(encoding))
+    result = project.execute()
+    assert result.tasks["a"]["title"] == title and f"read as {encoding}" in result.err
+    assert path.read_bytes() == task("a", "true", title=title).replace("[ ]", "[x]").encode(encoding)
+
+
 def test_a_serial_plan_and_failing_tests_are_pointed_out(project):
     project.plan("- [ ] Write failing tests for the oven\n- [ ] Make the failing tests pass\n")
     serial, failing = project.run("plan", "t", "--json", "--verify", "true").json["warnings"]

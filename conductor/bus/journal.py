@@ -5,6 +5,7 @@ import mmap
 import os
 import re
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 from filelock import FileLock
@@ -51,7 +52,7 @@ class Journal:
     def append(self, *messages: Message) -> int:
         """Writes all of the messages or none, and returns the offset after them."""
         data = b"".join(message.encode() for message in messages)
-        with self.mutex:
+        with nullcontext() if self.mutex.is_locked else self.mutex:  # even taking it again is slow
             descriptor = os.open(self.path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o666)
             size = os.fstat(descriptor).st_size
             try:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from conductor.durable.calls import as_stored
 from conductor.errors import ConductorError
-from conductor.files import decode, tidy_syntax
+from conductor.files import decode_for_use, tidy_syntax
 from conductor.messages import MAX_MESSAGE_BYTES
 
 _NOT_CALLS = ("text", "thinking", "redacted_thinking", "reasoning", "message", "server_tool_use")
@@ -21,7 +21,7 @@ class Request(NamedTuple):
 
 def read_requests(data: bytes, name: str) -> list[Request]:
     try:
-        value = json.loads(tidy_syntax(decode(data, name).text))
+        value = json.loads(tidy_syntax(decode_for_use(data, name)))
     except (ValueError, RecursionError) as error:
         raise ConductorError(f"{name} is not valid JSON: {error}. {_FORM}") from None
     if isinstance(message := _keys(value), dict):

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from conductor.errors import ConductorError, PlanError
-from conductor.files import CODE_PAGE, decode
+from conductor.files import decode
 from conductor.plan import wording
 from conductor.plan.analysis import find_groups, widest_level
 from conductor.plan.draft import read_draft
@@ -28,10 +28,8 @@ def load_plan(track: Track) -> Plan:
     saved = decode(source, name)
     plan = read_plan(saved.text, name, track.root)
     plan.source = source
-    if saved.encoding == CODE_PAGE:
-        plan.warnings.append(
-            f"{name} is not UTF-8 and was read as Windows-1252. If titles look wrong, save it as UTF-8."
-        )
+    if doubt := saved.doubt(name):
+        plan.warnings.append(doubt)
     return plan
 
 
