@@ -22,8 +22,8 @@ class Cluster:
         until(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"), "the scheduler")
         self.address = json.loads(contact.read_text())["address"]
 
-    def add(self, *names, **env):
-        options = ["--host", "127.0.0.1", "--no-nanny", "--no-dashboard", "--nthreads", "1"]
+    def add(self, *names, threads=1, **env):
+        options = ["--host", "127.0.0.1", "--no-nanny", "--no-dashboard", "--nthreads", threads]
         for name in names:
             home = self.repo.base / name
             home.mkdir()
@@ -71,6 +71,17 @@ def test_a_diamond_with_a_contended_lock_and_a_deadlock_across_hosts(repo, clust
     host = result.tasks["a"]["host"]
     assert "from afar" in repo.run("logs", "t", "a").out and host in repo.run("status", "t").out
     assert host in Path(repo.run("report", "t").out.strip()).read_text()
+
+
+def test_hosts_are_filled_to_their_threads_and_no_further(repo, cluster):
+    repo.plan(*(task(f"t{n}", f"{tally('$HOST_NAME')}; {await_('go')}; {WHERE}") for n in range(8)))
+    cluster.add("one", "two", threads=3)
+    run = repo.start(*cluster.options("-j", "8", "--verify", "true"))
+    until(lambda: len(repo.tallies()) == 6)
+    assert sorted(repo.tallies()) == ["one"] * 3 + ["two"] * 3 and len(repo.messages("WORKER_DISPATCHED")) == 6
+    repo.flag("go")
+    run.finish()
+    assert len(repo.landed()) == 8
 
 
 def test_a_host_that_dies_costs_only_its_attempt(repo, cluster):

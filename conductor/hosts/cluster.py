@@ -168,6 +168,10 @@ class Cluster:
                 if seat is not None:
                     seat.release()
 
+    def capacity(self) -> int:
+        # Never none: that one attempt waits for a host, and gives up after `cluster_wait`.
+        return max(sum(link.threads for link in self._links.values() if not link.is_lost), 1)
+
     async def lease(self, for_check: bool = False) -> RemoteStation:
         if for_check:
             # It takes no seat: all may be held by workers that wait for a lock which this landing frees.

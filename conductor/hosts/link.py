@@ -89,7 +89,8 @@ class Link:
 
     async def require_fit(self, label: str, programs: list[str]) -> None:
         facts = await self._run(eval, _SURVEY % (["git", *programs],), {})
-        self.name = facts["host"] if label == self.address else f"{label}@{facts['host']}"
+        port = self.address.rpartition(":")[2]
+        self.name = f"{facts['host']}:{port}" if label == self.address else f"{label}@{facts['host']}"
         where = f"The host {self.name} ({self.address})"
         if facts["version"] != __version__:
             has = f"Conductor {facts['version']}" if facts["version"] else "no Conductor"

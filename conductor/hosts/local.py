@@ -35,6 +35,9 @@ class LocalHost:
         for address in adopted if self.pool else []:
             self._lease_tree(address["folder"])
 
+    def capacity(self) -> int | None:
+        return None
+
     async def lease(self, for_check: bool = False) -> "LocalStation":
         handle = self.supervisors.lease()
         return LocalStation(self, self._lease_tree(None), handle.process, handle)

@@ -142,7 +142,7 @@ class Outpost:
 
     async def lacks(self, commit: str) -> list[str] | None:
         """None if it has the commit; else the commits that a bundle can build on."""
-        if await off_loop(self._git.ask, "rev-list", "--quiet", "--objects", commit, "--not", "--all") is not None:
+        if await off_loop(bundles.has_whole, self._git, commit):
             return None
         return await off_loop(bundles.remembered, self._git)
 

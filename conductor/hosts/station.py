@@ -63,6 +63,9 @@ class Hosts(Protocol):
     async def open(self, adopted: list[Json]) -> None:
         """`adopted` are the addresses that will be asked for. Anything else of this track's is ended."""
 
+    def capacity(self) -> int | None:
+        """How many workers they can take, if that is bounded."""
+
     async def lease(self, for_check: bool = False) -> Station: ...
 
     def adopt(self, address: Json) -> Station: ...

@@ -201,7 +201,7 @@ class Loop:
 
     def _dispatch(self) -> None:
         state, locks = self._state, self._run.locks
-        for start in decide.next_starts(state, time.time(), locks.taken):
+        for start in decide.next_starts(state, time.time(), locks.taken, self._run.hosts.capacity()):
             lead = start.tasks[0]
             worker_id = f"w{len(state.attempts) + 1}-{safe_name(lead.id)[:40]}".rstrip(".")
             if start.locks and not locks.try_take(worker_id, start.locks):

@@ -55,14 +55,16 @@ def _candidates(state: State) -> Iterable[list[TaskRecord]]:
             yield tasks
 
 
-def next_starts(state: State, now: float, taken_locks: Callable[[], Iterable[str]]) -> list[Start]:
+def next_starts(
+    state: State, now: float, taken_locks: Callable[[], Iterable[str]], capacity: int | None = None
+) -> list[Start]:
     """Fills every free slot. A task that is landing holds its locks but no slot."""
     busy = {attempt.slot for attempt in state.in_flight.values() if not attempt.exit}
     free_slots = (slot for slot in count() if slot not in busy)
     starts: list[Start] = []
     taken: list[str] | None = None
     for tasks in _candidates(state):
-        if len(busy) + len(starts) >= state.policy.jobs:
+        if len(busy) + len(starts) >= min(state.policy.jobs, capacity or state.policy.jobs):
             break
         if pause_of(state, tasks, now):
             continue
@@ -119,17 +121,18 @@ def next_step(state: State, code: int | None) -> str | None:
 
 
 def seconds_left(state: State, now: float) -> float | None:
-    """The larger of the longest open path and the open work spread over the slots."""
-    frontier = state.frontier
-    measured = [task.duration for task in state.tasks.values() if task.duration is not None]
-    if frontier.usual_duration is None and not measured:
-        return None
-    # With no estimates, paths were counted in tasks; what has finished since says how long one takes.
-    scale = 1.0 if frontier.usual_duration else sum(measured) / max(len(measured), 1)
+    """The larger of the longest open path and the open work spread over the slots. None with nothing to go by."""
+    frontier, scale = state.frontier, 1.0
+    if frontier.usual_duration is None:
+        # Paths were counted in tasks. The time spent so far, for each task landed, says how long one takes.
+        landed = sum(attempt.outcome == "done" for attempt in state.attempts)
+        if not landed:
+            return None
+        scale = sum((attempt.ended or now) - attempt.began for attempt in state.attempts) / landed
     work = path = 0.0
     for name in frontier.selected:
         task = state.tasks[name]
-        if task.status == "open" and not task.blocked_by:
+        if task.status == "open" and not task.blocked_by and not task.is_held:
             expected = frontier.expected_duration(task) * scale
             spent = min(now - task.attempt.began, expected) if task.attempt else 0.0
             work += expected - spent

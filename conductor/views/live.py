@@ -90,7 +90,7 @@ def render(ledger: Ledger, height: int, now: float) -> RenderableType:
         )
     more = [Text(f"… and {total - len(rows)} more", "dim")] if total > len(rows) else []
     facts = [f"{counts[name]} {name}" for name in STYLES if counts[name] and name != "done"]
-    overview = Text(", ".join(filter(None, [*facts, spend.describe()])), "dim", no_wrap=True, overflow="ellipsis")
+    overview = Text(", ".join(filter(None, [spend.describe(), *facts])), "dim", no_wrap=True, overflow="ellipsis")
     return Group(_header(ledger, counts["done"] + counts["skipped"], now), overview, table, *more)
 
 
@@ -134,7 +134,8 @@ def _landing_row(attempt: Attempt, now: float) -> Row:
 
 
 def _idle_row(ledger: Ledger, task: TaskRecord, holders: dict[str, str], now: float) -> Row:
-    detail = task.error or "" if task.status == "failed" else why_waiting(ledger.state, task, holders, now)
+    last_words = (task.error or "").rpartition("\n")[2]
+    detail = last_words if task.status == "failed" else why_waiting(ledger.state, task, holders, now)
     return ledger.state.state_of(task), _title(task), "", detail
 
 

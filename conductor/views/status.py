@@ -46,7 +46,7 @@ def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now:
     """For an open task that no worker has."""
     frontier = state.frontier
     if task.blocked_by:
-        return f"blocked: {task.blocked_by} failed"
+        return f"after {task.blocked_by}, which failed"
     if task.question:
         return f"asks: {task.question}"
     if task.is_held:

@@ -32,6 +32,10 @@ def unbundle(git: Git, bundle: bytes) -> None:
         git.run("bundle", "unbundle", file.name)
 
 
+def has_whole(git: Git, commit: str) -> bool:
+    return git.ask("rev-list", "--quiet", "--objects", commit, "--not", f"--glob={_RECEIVED}/*") is not None
+
+
 def remember(git: Git, commit: str) -> None:
     """Notes a commit as one that later bundles can build on."""
     stale = "".join(f"delete {_RECEIVED}/{old}\n" for old in remembered(git)[_REMEMBERED:] if old != commit)
