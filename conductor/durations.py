@@ -25,6 +25,11 @@ def parse_duration(value: str | float) -> float:
     return seconds
 
 
+def parse_estimate(value: str | float) -> float:
+    """Also `~10m`, and the upper end of `10-15 minutes`."""
+    return parse_duration(re.sub(r"^~|^[\d.]+ ?[-–] ?", "", str(value)))
+
+
 def format_duration(seconds: float) -> str:
     if seconds < 9.95:
         return f"{max(seconds, 0):.1f}".removesuffix(".0") + "s"

@@ -38,4 +38,5 @@ def explain(error: ConductorError | OSError) -> str:
             f"The disk is full: {error.strerror}{place}. "
             "Free some space and run the same command again; it carries on where it stopped."
         )
-    return f"{error.strerror or error}{place}. Mend that and run the same command again."
+    subject = f"{error.filename}: " if error.filename else ""
+    return f"{subject}{error.strerror or error}. Check the path and its permissions, then run the command again."

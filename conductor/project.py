@@ -10,7 +10,6 @@ from conductor.errors import ConductorError, did_you_mean
 from conductor.text import safe_name, some
 
 TRACK_HOMES = ("conductor/tracks", "specs", ".kiro/specs", "openspec/changes")
-_ARCHIVE_HOMES = ("conductor/archive",)
 # Spec Kit has both, and its plan.md is a design document.
 _PLAN_NAMES = ("tasks.md", "plan.md")
 BUS_FOLDER = ".message-bus"
@@ -98,13 +97,19 @@ def _subfolders(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("[!.]*") if path.is_dir())
 
 
-def list_tracks(root: Path, homes: tuple[str, ...] = TRACK_HOMES) -> list[Track]:
-    plans: list[Path | None] = []
-    for home in homes:
+def list_tracks(root: Path, is_thorough: bool = False) -> list[Track]:
+    """A thorough list adds archives, and Spec Kit folders that have only their design document so far."""
+    plans: list[Path] = []
+    for home in (*TRACK_HOMES, *(["conductor/archive"] if is_thorough else [])):
         for folder in _subfolders(root / home):
             plan = _plan_in(folder)
-            plans += [plan] if plan else [_plan_in(deeper) for deeper in _subfolders(folder)]
-    return [Track(root, plan) for plan in plans if plan]
+            plans += filter(None, [plan] if plan else map(_plan_in, _subfolders(folder)))
+    return [Track(root, plan) for plan in plans if is_thorough or _is_current(plan.relative_to(root))]
+
+
+def _is_current(plan: Path) -> bool:
+    is_design = plan.parts[0] != "conductor" and plan.name.lower() == "plan.md"
+    return not is_design and plan.parent.parent.name.lstrip("_") != "archive"
 
 
 def find_track(name: str) -> Track:
@@ -116,7 +121,7 @@ def find_track(name: str) -> Track:
     if not matches and (track := _track_at(root, name)):
         return track
     matches = matches or [track for track in tracks if track.name.startswith(name)]
-    matches = matches or [t for t in list_tracks(root, _ARCHIVE_HOMES) if t.name.startswith(name)]
+    matches = matches or [t for t in list_tracks(root, is_thorough=True) if t.name.startswith(name)]
     if len(matches) == 1:
         return matches[0]
     if matches:

@@ -114,6 +114,21 @@ def test_a_timeout_stays_pending_and_leaves_the_others_alone(tmp_path):
     assert run(tmp_path, Call("slow", never, reconciler=lambda: "it went through"))[0].value == "it went through"
 
 
+def test_a_call_that_outlasts_its_timeout_is_not_run_beside_itself(tmp_path):
+    release, starts = threading.Event(), []
+    call = Call("a", lambda: starts.append(1) or release.wait(30), reconciler=raising(NotExecuted), timeout=0.2)
+    assert [run(tmp_path, call)[0].ok for _ in range(2)] == [False, False] and starts == [1]
+    release.set()
+
+
+def test_a_call_cannot_use_its_own_context(tmp_path):
+    with DurableContext(tmp_path) as context:
+        assert (
+            "its own context"
+            in context.durable_execute(Call("a", lambda: context.durable_execute(Call("b", never)))).error
+        )
+
+
 def test_refusals(tmp_path):
     with pytest.raises(DurableError, match="duplicate"):
         run(tmp_path, Call("a", never), Call("a", never))

@@ -47,6 +47,11 @@ def only(text):
         ("### [x] Task 1.1: Bake\n- [ ] a step", "1.1", "Bake", "done"),
         ("#### Task 4: Bake [x]", "4", "Bake", "done"),
         ("## Task 4: Bake\n- [x] one\n### Steps\n- [x] two", "4", "Bake", "done"),
+        ("### TASK-001: Bake\n- [ ] a step", "TASK-001", "Bake", "pending"),
+        ("### Task 2: Bake the [x] marker ##", "2", "Bake the [x] marker", "pending"),
+        ("### Task 2: [x] Bake", "2", "Bake", "done"),
+        ("- [ ] [US1] [P] `T013-A` Bake", "T013-A", "Bake", "pending"),
+        ("- [x] Completed Task 1.3: Bake", "1.3", "Bake", "done"),
         ("### [ ] T1 — Bake", "T1", "Bake", "pending"),
     ],
 )
@@ -64,6 +69,11 @@ def test_labels_and_marks(line, id, title, state):
         ("Conductor - 手动验证", True),
         ("Prüfung durch den Nutzer (Protokoll in workflow.md)", True),
         ("手動確認 (workflow.md の手順)", True),
+        ("Verificación manual (según workflow.md)", True),
+        ("Conductor: Phase 1 Verification", True),
+        ("[US1] Manual verification of the oven", True),
+        ("User verification endpoint", False),
+        ("Update docs (refer to workflow.md)", False),
         ("Update workflow.md", False),
         ("Add email verification", False),
         ("Conductor adapter for the oven", False),
@@ -190,6 +200,13 @@ def test_prose_that_names_no_task_warns_and_keeps_document_order():
         ),
         ("- [ ] a\n  - **Files**: `a.py` (delete), `src/b/`", ["a.py", "src/b"]),
         ("- [ ] a\n  - **Files**: validation only", []),
+        ("- [ ] a <!-- files: (manual testing, no code) -->", []),
+        ("- [ ] a <!-- files: b.py (read, write), resource:db -->", ["b.py", "resource:db"]),
+        ("- [ ] a\n  **Files to create/modify:** [src/a.ts](../src/a.ts)", ["src/a.ts"]),
+        (
+            "- [ ] T1 Add app/(auth)/a.tsx, r/+page.svelte\n  and src/é.py per contracts/api.md",
+            ["app/(auth)/a.tsx", "r/+page.svelte", "src/é.py"],
+        ),
         (
             "### Task 1: a\n**Files:**\n- Create: `a/b.py`\n- Modify: `c.py:12-30`\n- `d.md`\n\n- [ ] see `e.py`",
             ["a/b.py", "c.py", "d.md"],
@@ -302,3 +319,101 @@ def test_marking_changes_only_the_mark(rest, encoding):
             text.set(task, Mark(box.mark or " "))
     if all(len(task.boxes) < 2 for task in before.tasks.values()):
         assert text.encode().decode(encoding).replace("[ ] ", "") == data.decode(encoding).replace("[ ] ", "")
+
+
+PARALLEL = "- [ ] T001 [P] a\n- [ ] T002 [P] b{}\n- [ ] T003 [P] c\n"
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        (" <!-- deps: none, parallel: pg-1 -->", ""),
+        (" <!-- deps: T001, T003, parallel: pg-2 -->", "T001 T003"),
+        (" <!-- depends: none | owns: x -->", ""),
+        (" <!-- deps: none (free) -->", ""),
+        ("\n  and more (depends on T001)", "T001"),
+        (" **Dependencies**: T001", "T001"),
+        (" [depends on T001]", "T001"),
+        (" (needs T001)", "T001"),
+        ("\n  - Depends on T001", "T001"),
+        ("\n  **Depends-on**: T001", "T001"),
+        ("\n  **Depends on**: T001 (can run in parallel with T003)", "T001"),
+        ("\n  **Depends on**: T001; blocks T003", "T001"),
+        ("\n  **Dependencies**: None. Blocks T003.", ""),
+    ],
+)
+def test_a_dependency_is_taken_and_what_is_none_is_not(words, expected):
+    assert edges(PARALLEL.format(words))["T002"] == expected
+
+
+def test_a_cycle_through_prose_is_a_warning():
+    plan = read("- [ ] T1 a (depends on T2)\n- [ ] T2 b (depends on T1)\n")
+    assert plan.tasks["T2"].depends_on == ["T1"] and "cycle" in plan.warnings[0]
+
+
+def test_a_task_of_another_phase_and_a_phase_with_no_tasks():
+    start = "## Phase 0\nProse.\n## Phase 1\n- [ ] Task 1: a\n- [ ] Task 2: b\n## Phase 2\n<!-- depends: phase0 -->\n- [ ] Task 1: c\n"
+    assert edges(start + "  - Depends on: Phase 1 Task 2\n")["2.1"] == "1.2"
+    assert edges(start + "  <!-- depends: phase1.task1 -->\n")["2.1"] == "1.1"
+
+
+def test_a_command_keeps_its_commas_and_colons():
+    assert only("- [ ] a <!-- timeout: 5s, run: echo a, b: c | cat -->").run == "echo a, b: c | cat"
+
+
+@pytest.mark.parametrize("top", ["nodes:", "dag:\n nodes:"])
+def test_a_graph_that_a_task_is_about_stays_text(top):
+    task = only(f"### Task 1: Add the pipeline\n```yaml\n{top}\n  - id: build\n    run: make\n```\n")
+    assert task.run is None and "run: make" in task.text
+
+
+def test_other_ways_to_write_a_graph():
+    listed = "```yaml\ndag:\n  - id: a\n  - {id: b, needs: [a]}\n  - id: c\nedges: [{from: b, to: c}]\nparallel_groups: [[a, z]]\n```"
+    assert edges(listed) == {"a": "", "b": "a", "c": "b"} and "unknown tasks: z" in read(listed).warnings[0]
+
+
+def test_only_a_bare_number_can_be_a_container_and_its_mark_and_id_pass_to_its_tasks():
+    assert list(read("- [ ] T012 Build\n- [ ] T012.1 Lint\n").tasks) == ["T012", "T012.1"]
+    plan = read("- [ ]* 1. Extras\n- [ ] 1.1 a\n- [ ] 1.2 b\n- [ ] 2. c <!-- deps: 1 -->\n")
+    assert (plan.tasks["1.2"].state, plan.tasks["2"].depends_on) == ("skipped", ["1.1", "1.2"])
+
+
+def test_a_gate_is_not_lost_under_a_heading_through_phases_or_as_a_node():
+    gate = "- [ ] Task: Conductor - User Manual Verification\n"
+    assert [task.gate for task in read(f"### Task 1: a\n- [ ] step\n{gate}").tasks.values()] == [False, True]
+    assert "holds nothing" in read(f"- [ ] a\n  {gate}").warnings[0]
+    later = "## Phase 2\n<!-- depends: phase1 -->\n- [ ] b\n## Phase 3\n<!-- depends: phase2 -->\n- [ ] c <!-- deps: none -->\n"
+    assert edges(f"## Phase 1\n{gate}{later}")["3.1"] == "1.1"
+    nodes = "```yaml\ndag:\n  nodes: [{id: 1.1}, {id: g, gate: true, phase: 1}, {id: 2.1}]\n```"
+    assert edges(f"## Phase 1\n- [ ] 1.1 a\n## Phase 2\n- [ ] 2.1 b\n## Graph\n{nodes}") == {
+        "1.1": "",
+        "g": "1.1",
+        "2.1": "g",
+    }
+
+
+@pytest.mark.parametrize(
+    ("heading", "has_tasks"),
+    [
+        *(
+            (text, False)
+            for text in ["5. Risks", "Verification Results", "Done When", "Notes for the cook", "Final Phase Checklist"]
+        ),
+        *(
+            (text, True)
+            for text in ["Phase 2: Checklist model", "4. Validation", "Email Verification", "Implementation Checklist"]
+        ),
+    ],
+)
+def test_which_headings_hold_tasks(heading, has_tasks):
+    assert len(read(f"# Phase 3: Title\n## Phase 1\n- [ ] a\n## {heading}\n- [ ] b\n").tasks) == 1 + has_tasks
+
+
+def test_one_repeated_label_does_not_discard_the_others():
+    plan = read("## Phase 1\n- [ ] T001 a\n## Phase 2\n- [ ] T002 b\n## Recap\n- [ ] T001 a\n")
+    assert list(plan.tasks) == ["T001", "T002", "T001-2"]
+
+
+@pytest.mark.parametrize("hidden", ["- [WIP] b", "## More\n\n    - [ ] b", "\n```\n### Task 2: b"])
+def test_what_looks_like_a_task_and_does_not_run_is_warned_of(hidden):
+    assert len(read(f"- [ ] a\n{hidden}\n").warnings) == 1

@@ -5,7 +5,7 @@ import re
 from typing import Any, NamedTuple
 
 from conductor import claims
-from conductor.durations import parse_duration
+from conductor.durations import parse_estimate
 from conductor.errors import ConductorError, did_you_mean
 from conductor.plan.model import Plan
 
@@ -50,8 +50,8 @@ def read_answer(reply: str, plan: Plan) -> list[Proposal]:
                 raise ConductorError("it is given twice.")
         except ConductorError as error:
             errors.append(f"{f'Task {name}' if name else f'Entry {number}'}: {error}")
-    if errors:
-        raise BadAnswer(errors)
+    if errors or not proposals:
+        raise BadAnswer(errors or ["The list of tasks is empty. Give an entry for every open task."])
     return list(proposals.values())
 
 
@@ -69,15 +69,21 @@ def _read_entry(entry: Any, plan: Plan) -> Proposal:
     for path in files:
         if not path.isprintable() or re.search(r'-->|<!--|["`]', path):
             raise ConductorError(f"{path!r} is not a path.")
-    estimate = entry.get("estimated_duration")
     return Proposal(
         entry["id"],
         depends_on,
         list(dict.fromkeys(claims.normalize(path) for path in files)),
-        parse_duration(estimate) if estimate else None,
+        _estimate(entry.get("estimated_duration")),
         [name for name in lands_with if name != entry["id"]],
         str(entry.get("reason") or ""),
     )
+
+
+def _estimate(value: Any) -> float | None:
+    try:
+        return parse_estimate(value)
+    except ConductorError:  # only a hint
+        return None
 
 
 def _texts(entry: dict[str, Any], key: str) -> list[str]:

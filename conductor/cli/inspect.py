@@ -8,6 +8,7 @@ import typer
 
 from conductor.cli import options as o
 from conductor.errors import ConductorError
+from conductor.text import one_line
 from conductor.views.lines import Line
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def _overview(tracks: "list[Track]", as_json: bool) -> None:
             ledger = survey(track)
         except ConductorError as error:
             values.append({"track": track.name, "error": str(error)})
-            lines.append(Line(f"{track.name}: {str(error).splitlines()[0]}", "red"))
+            lines.append(Line(f"{track.name}: {one_line(str(error), 300)}", "red"))
         else:
             values.append(status_json(ledger))
             lines.append(headline(ledger))
@@ -155,5 +156,7 @@ def report(
     if not output:
         ledger.bus.open()
         output = ledger.bus.path / "report.html"
+    if output.suffix.lower() in (".md", ".json", ".toml"):
+        raise ConductorError(f"-o: {output} is not an HTML file, so it is left alone. Give a name like report.html.")
     output.write_text(page, "utf-8")
     o.answer(as_json, {"report": str(output.absolute())}, [str(output)])

@@ -22,7 +22,7 @@ def init(as_json: o.AsJson = False) -> None:
     o.answer(
         as_json,
         value,
-        [*lines, "Next: check `verify` in conductor.toml, then run `conductor doctor` and `conductor status`."],
+        [*lines, "Next: check `verify` in conductor.toml, then run `conductor doctor` and `conductor plan TRACK`."],
     )
 
 

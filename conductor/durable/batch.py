@@ -1,10 +1,11 @@
 """One batch in three steps: prepare, fan out, fan in. It never blocks; it yields what must be waited for."""
 
+import asyncio
 import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from conductor.errors import ConductorError
 from conductor.messages import Json
 
 Launch = Callable[[Call, bool], Future[Any]]  # the flag says that the call had started before
+_abandoned: dict[tuple[object, ...], Future[Any]] = {}  # calls of this process that outlasted their timeout
 _PENDING = "It may still have acted, so it stays pending."
 
 
@@ -57,7 +59,10 @@ class Batch:
             for position in starting:
                 call = self._calls[position]
                 deadline = time.monotonic() + (math.inf if call.timeout is None else call.timeout)
-                running[launch(call, had_started[position])] = (position, deadline)
+                # Its reconciler would find nothing done, while the thread may yet act.
+                earlier = _abandoned.pop(self._key(position), None)
+                future = earlier if earlier and not earlier.done() else launch(call, had_started[position])
+                running[future] = (position, deadline)
             patience = min(deadline for _, deadline in running.values()) - time.monotonic()
             try:
                 yield partial(wait, list(running), None if patience == math.inf else patience, FIRST_COMPLETED)
@@ -72,9 +77,12 @@ class Batch:
             if not future.done():
                 if time.monotonic() < deadline:
                     continue
+                _abandoned[self._key(position)] = future
                 error = f"Timed out after {format_duration(call.timeout or 0)}. {_PENDING}"
                 self._outcomes[position] = Outcome(call.id, False, error=error)
-            elif (raised := future.exception()) and not isinstance(raised, Exception):
+            elif isinstance(raised := future.exception(), CancelledError | asyncio.CancelledError):
+                self._outcomes[position] = Outcome(call.id, False, error=f"Cancelled. {_PENDING}")
+            elif raised and not isinstance(raised, Exception):
                 interruption = raised
             elif isinstance(raised, TimeoutError | OutcomeUnknown):
                 error = f"{str(raised).rstrip('.') or 'Timed out'}. {_PENDING}"
@@ -86,6 +94,10 @@ class Batch:
             del running[future]
         if interruption:
             raise interruption
+
+    def _key(self, position: int) -> tuple[object, ...]:
+        record = self._records.calls[position]
+        return self._records.journal.path, position, record.id, record.digest
 
     def outcomes(self) -> list[Outcome]:
         return [self._outcomes[position] for position in self._calls]

@@ -20,6 +20,8 @@ from conductor.durable.records import Records
 from conductor.waiting import in_daemon_thread
 
 Invoke = Callable[[Callable[[], Any], float | None], Any]
+Perform = Callable[[Call, bool], Any]
+_calling: contextvars.ContextVar[tuple[object, ...]] = contextvars.ContextVar("calling", default=())
 
 
 class DurableContext:
@@ -81,6 +83,8 @@ class DurableContext:
         return self._records
 
     def _prepare(self, calls: Iterable[Call]) -> Batch:
+        if self in _calling.get():
+            raise DurableError("A call cannot use its own context: a replay would skip the inner calls. Open another.")
         listed = list(calls)
         batch = Batch(self._open(), self._position, listed)
         self._position += len(listed)
@@ -89,7 +93,8 @@ class DurableContext:
     def durable_execute_all(self, calls: Iterable[Call]) -> list[Outcome]:
         """Outcomes in call order. A call's failure is its outcome, not an exception."""
         batch = self._prepare(calls)
-        with closing(batch.run(_inline if self._is_inline else partial(_in_thread, _invoke), self._width)) as steps:
+        launch = partial(_inline if self._is_inline else _in_thread, partial(self._perform, _invoke))
+        with closing(batch.run(launch, self._width)) as steps:
             for step in steps:
                 step()
         return batch.outcomes()
@@ -113,13 +118,23 @@ class DurableContext:
             return future.result()
 
         try:
-            with closing(batch.run(partial(_in_thread, invoke), self._width)) as steps:
+            with closing(batch.run(partial(_in_thread, partial(self._perform, invoke)), self._width)) as steps:
                 for step in steps:
                     await asyncio.wrap_future(in_daemon_thread(step))
         finally:
             for future in on_loop:
                 future.cancel()
         return batch.outcomes()
+
+    def _perform(self, invoke: Invoke, call: Call, had_started: bool) -> Any:
+        outer = _calling.set((*_calling.get(), self))
+        try:
+            if had_started and call.reconciler:
+                with suppress(NotExecuted):
+                    return invoke(call.reconciler, call.timeout)
+            return invoke(partial(call.function, *call.args, **(call.kwargs or {})), call.timeout)
+        finally:
+            _calling.reset(outer)
 
     def durable_execute(self, call: Call) -> Outcome:
         return self.durable_execute_all([call])[0]
@@ -134,24 +149,25 @@ async def _resolve(result: Any, timeout: float | None) -> Any:
 
 def _invoke(function: Callable[[], Any], timeout: float | None) -> Any:
     result = function()
-    return asyncio.run(_resolve(result, timeout)) if inspect.isawaitable(result) else result
+    if not inspect.isawaitable(result):
+        return result
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:  # the caller's thread has a loop, which this very call is blocking
+        return in_daemon_thread(lambda: asyncio.run(_resolve(result, timeout))).result()
+    return asyncio.run(_resolve(result, timeout))
 
 
-def _perform(invoke: Invoke, call: Call, had_started: bool) -> Any:
-    if had_started and call.reconciler:
-        with suppress(NotExecuted):
-            return invoke(call.reconciler, call.timeout)
-    return invoke(partial(call.function, *call.args, **(call.kwargs or {})), call.timeout)
+def _in_thread(perform: Perform, call: Call, had_started: bool) -> Future[Any]:
+    return in_daemon_thread(partial(contextvars.copy_context().run, perform, call, had_started))
 
 
-def _in_thread(invoke: Invoke, call: Call, had_started: bool) -> Future[Any]:
-    return in_daemon_thread(partial(contextvars.copy_context().run, _perform, invoke, call, had_started))
-
-
-def _inline(call: Call, had_started: bool) -> Future[Any]:
+def _inline(perform: Perform, call: Call, had_started: bool) -> Future[Any]:
     future: Future[Any] = Future()
     try:
-        future.set_result(_perform(_invoke, call, had_started))
+        future.set_result(perform(call, had_started))
     except Exception as error:
         future.set_exception(error)
     return future

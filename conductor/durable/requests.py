@@ -8,7 +8,7 @@ from conductor.errors import ConductorError
 from conductor.files import decode_for_use, tidy_syntax
 from conductor.messages import MAX_MESSAGE_BYTES
 
-_NOT_CALLS = ("text", "thinking", "redacted_thinking", "reasoning", "message", "server_tool_use")
+_CALLS = (None, "function", "function_call", "tool_use")
 _FORM = "Give a JSON list of `tool_calls` or `tool_use` blocks, or the assistant message that holds them."
 
 
@@ -30,8 +30,12 @@ def read_requests(data: bytes, name: str) -> list[Request]:
         value = message.get("tool_calls") or (content if isinstance(content, list) else []) if is_message else None
     if not isinstance(value, list) or not all(isinstance(block, dict) for block in value):
         raise ConductorError(f"{name} holds no tool calls. {_FORM}")
-    blocks = [block for block in map(_keys, value) if block.get("type") not in _NOT_CALLS]
+    blocks = [block for block in map(_keys, value) if _kind(block) in _CALLS]
     return [_request(block, f"{name}: call {number}") for number, block in enumerate(blocks, 1)]
+
+
+def _kind(block: dict[str, Any]) -> str | None:
+    return str(block["type"]).strip().lower() if block.get("type") else None
 
 
 def _keys(value: Any) -> Any:

@@ -1,12 +1,13 @@
 """`conductor batch`: a model's tool calls as one durable batch."""
 
+import shutil
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from conductor.config import Settings
+from conductor.config import Settings, ToolSettings
 from conductor.durable.attempts import EarlierAttempts
 from conductor.durable.calls import Call, NotExecuted, Refused, digest_of
 from conductor.durable.context import DurableContext
@@ -70,6 +71,8 @@ class ToolBatch:
         if request.problem:
             return call(Refused(request.problem))
         if settings := self._settings.tools.get(request.name):
+            if settings.command and not _is_runnable(settings, self._root):  # not recorded, so it runs once mended
+                return call(Refused(f"The program '{settings.command[0]}' was not found. Install it, or mend [tools]."))
             # A call that an earlier attempt left pending keeps that attempt's id: it is the idempotency key.
             call_id = earlier.id if earlier else request.id
             tool = Tool(settings, self._root, call_id, token_for(self._state, call_id, request[1:3]))
@@ -83,6 +86,11 @@ class ToolBatch:
             return call(partial(served.call, request.arguments), timeout=served.timeout)
         remedy = did_you_mean(request.name, [*self._settings.tools, *self._served]) or " Add it to conductor.toml."
         return call(Refused(" ".join([f"Unknown tool '{request.name}'.{remedy}", *self._problems])))
+
+
+def _is_runnable(tool: ToolSettings, root: Path) -> bool:
+    program = tool.command[0]
+    return bool(shutil.which(root / program if "/" in program else program, path=tool.env.get("PATH")))
 
 
 def _reconcile_first(reconcile: Callable[[], Any], act: Callable[[], Any]) -> Any:

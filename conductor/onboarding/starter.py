@@ -73,8 +73,9 @@ def propose(root: Path) -> tuple[str | None, str | None]:
     """`setup` and `verify`, from what the project holds."""
     setup, verify = next(((s, v) for name, s, v in _TOOLCHAINS if any(root.glob(name))), (None, None))
     if verify and verify.split()[0] in ("npm", "pnpm", "yarn", "bun"):
-        script = (read_json(root / "package.json").get("scripts") or {}).get("test") or "no test specified"
-        verify = None if "no test specified" in script else verify
+        scripts = read_json(root / "package.json").get("scripts")
+        script = scripts.get("test") if isinstance(scripts, dict) else None
+        verify = verify if script and "no test specified" not in str(script) else None
     makefile = root / "Makefile"
     if makefile.is_file() and (target := re.search(rb"(?m)^(test|check) *:", makefile.read_bytes())):
         verify = f"make {target[1].decode()}"

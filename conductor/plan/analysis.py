@@ -5,17 +5,13 @@ from collections.abc import Callable, Iterable
 from statistics import median
 
 from conductor import claims
-from conductor.errors import PlanError, did_you_mean
 from conductor.plan.model import Group, Plan, Task, in_dependency_order
+
+_PAIRS_PER_CLAIM = 100
 
 
 def find_groups(declared: list[Group], tasks: dict[str, Task]) -> list[Group]:
     """The declared groups, then the graph's levels for the remaining tasks."""
-    for group in declared:
-        for name in group.tasks:
-            if name not in tasks:
-                remedy = did_you_mean(name, tasks) or " Remove it from the group."
-                raise PlanError(group.line, f"group {group.id} names the unknown task '{name}'.{remedy}")
     groups = list(declared)
     placed = {name for group in declared for name in group.tasks}
     taken = {group.id for group in declared}
@@ -42,12 +38,18 @@ def _shared_files(tasks: Iterable[Task]) -> list[str]:
     for claim in owners:
         by_folder[claims.fixed_part(claim)].append(claim)
     shared = {claim for claim, names in owners.items() if len(names) > 1}
-    for claim, names in owners.items():
-        parts = claims.fixed_part(claim)
-        for length in range(len(parts) + 1):
-            for other in by_folder.get(parts[:length], ()):
-                if len(names | owners[other]) > 1 and claims.overlap(claim, other):
-                    shared.update((claim, other))
+    pairs = (
+        (claim, other)
+        for claim in owners
+        for parts in [claims.fixed_part(claim)]
+        for length in range(len(parts) + 1)
+        for other in by_folder.get(parts[:length], ())
+    )
+    for tried, (claim, other) in enumerate(pairs):
+        if tried > _PAIRS_PER_CLAIM * len(owners):
+            return sorted(owners)  # hundreds of globs in one folder: any of them may meet
+        if (owners[claim] != owners[other] or len(owners[claim]) > 1) and claims.overlap(claim, other):
+            shared.update((claim, other))
     return sorted(shared)
 
 

@@ -1,6 +1,7 @@
 """Joins the markdown's tasks with the YAML graph's nodes, and gives each task its id."""
 
 import re
+from bisect import bisect_right
 from collections import Counter
 
 from conductor import claims
@@ -9,12 +10,14 @@ from conductor.plan import wording
 from conductor.plan.document import Document, parse, split_comments
 from conductor.plan.fields import FieldReader, as_list, key_values, references
 from conductor.plan.model import MAX_TASKS, TOO_MANY_TASKS, Draft, Group, Phase, Remark, Standing, Task
-from conductor.plan.nodes import Graph, Table, read_graph
+from conductor.plan.nodes import Graph, Table, graph_like_blocks, is_the_plans, read_graph
 from conductor.plan.outline import Entry, Heading, Outline
+from conductor.text import some
 
 _STANDINGS: dict[str, Standing] = {"x": "done", "X": "done", "-": "skipped", "!": "waiting", "?": "waiting"}
 _ANY_MARK = re.compile(rf"\[[{wording.MARKS}]\]")
 _OUTER_BOX = re.compile(r"^[-*+] \[.\]", re.M)
+_CONTAINER_LINES = 50
 _KIRO_SIGN = re.compile(r"^[ \t]*+[-*+] _Requirements:", re.M)
 
 
@@ -22,9 +25,11 @@ def read_draft(text: str, root: str, is_kiro: bool = False) -> Draft:
     if len(_OUTER_BOX.findall(text)) > 2 * MAX_TASKS:  # beyond doubt, and parsing would take long
         raise PlanError(1, TOO_MANY_TASKS)
     document = parse(text)
-    graph = read_graph(document)
-    outline = Outline(document, graph.nodes)
-    draft = Draft(ignored_boxes=outline.ignored_boxes())
+    outline = Outline(document, ())
+    graph = _find_graph(document, outline)
+    if graph.nodes:  # their ids are labels too
+        outline = Outline(document, graph.nodes)
+    draft = Draft(ignored_boxes=outline.ignored_boxes(), warnings=outline.warnings)
     fields = FieldReader(root, draft.warnings)
     is_kiro = is_kiro or bool(_KIRO_SIGN.search(text))
     hidden = {n for block in graph.blocks for n in range(block.start, block.end)}
@@ -37,6 +42,8 @@ def read_draft(text: str, root: str, is_kiro: bool = False) -> Draft:
         task.phase.tasks.append(task)
         draft.tasks.append(task)
     draft.phases = list(phases.values())
+    headings = (block.text for block in document.blocks if block.kind == "heading")
+    draft.phase_numbers = {number for text in headings if (number := wording.phase_number(text))}
     first = outline.entries[0] if outline.entries else None
     end = len(document.lines) if not first else first.phase.block.start if first.phase else first.start
     draft.preamble = _text_without(document, 0, end, hidden)
@@ -44,11 +51,25 @@ def read_draft(text: str, root: str, is_kiro: bool = False) -> Draft:
     _assign_ids(draft, graph)
     _join_nodes(draft, graph, fields)
     draft.groups = [_read_group(table, number, root) for number, table in enumerate(graph.groups, 1)]
+    known = {task.id for task in draft.tasks}
+    for group in draft.groups:
+        if unknown := [name for name in group.tasks if name not in known]:
+            draft.warnings.append(Remark(group.line, f"group {group.id} names unknown tasks: {some(unknown)}."))
+            group.tasks = [name for name in group.tasks if name in known]
     if len(draft.tasks) > MAX_TASKS:
         raise PlanError(draft.tasks[MAX_TASKS].line, TOO_MANY_TASKS)
     for task in draft.tasks:
         task.files = list(dict.fromkeys(task.files))
     return draft
+
+
+def _find_graph(document: Document, outline: Outline) -> Graph:
+    labels, starts = {entry.caption.label for entry in outline.entries}, [entry.start for entry in outline.entries]
+
+    def is_inside_task(line: int) -> bool:
+        return (after := bisect_right(starts, line)) > 0 and line < outline.entries[after - 1].end
+
+    return read_graph([b for b in graph_like_blocks(document) if is_the_plans(b, is_inside_task(b.start), labels)])
 
 
 def _text_without(document: Document, start: int, end: int, hidden: set[int]) -> str:
@@ -75,6 +96,8 @@ def _standing(entry: Entry, is_kiro: bool) -> Standing:
     if not mark:
         return "done" if entry.steps and all(step.mark in "xX" for step in entry.steps) else "pending"
     standing = "pending" if is_kiro and mark == "-" else _STANDINGS.get(mark, "pending")
+    if standing == "pending" and entry.container and (inherited := _standing(entry.container, is_kiro)) != "done":
+        standing = inherited
     return "skipped" if entry.caption.is_optional and standing == "pending" else standing
 
 
@@ -102,8 +125,9 @@ def _read_task(
         is_parallel=entry.caption.is_parallel,
         gate=wording.is_gate(entry.caption.title),
     )
-    if entry.parent_text:
-        task.text += f"\n\nThis task is one part of:\n\n{entry.parent_text}"
+    if container := entry.container:
+        whole = document.verbatim(container.start, min(container.end, container.start + _CONTAINER_LINES))
+        task.text += f"\n\nThis task is one part of:\n\n{whole}"
     indents = {step.line: len(line := document.lines[step.line - 1]) - len(line.lstrip()) for step in entry.steps}
     fields.read_text(task, document.prose(entry.start, end), indents)
     return task
@@ -111,7 +135,14 @@ def _read_task(
 
 def _assign_ids(draft: Draft, graph: Graph) -> None:
     openers = Counter(next((task.label for task in phase.tasks if task.label), None) for phase in draft.phases)
-    labels_restart = any(label and uses > 1 and label not in graph.nodes for label, uses in openers.items())
+    # One repeat is a slip, unless the label is a plain number.
+    labels_restart = any(
+        label
+        and label not in graph.nodes
+        and uses > 1
+        and ((label.isalnum() and label[0] != "T") or uses == len(draft.phases))
+        for label, uses in openers.items()
+    )
     owners: dict[str, Task] = {}
     for task in draft.tasks:
         if task.id in owners:
@@ -145,12 +176,15 @@ def _assign_ids(draft: Draft, graph: Graph) -> None:
 def _join_nodes(draft: Draft, graph: Graph, fields: FieldReader) -> None:
     by_id = {task.id: task for task in draft.tasks}
     phases = {phase.number: phase for phase in draft.phases if phase.number}
+    place = {task: task.line for task in draft.tasks}
     for name, node in graph.nodes.items():
         task = by_id.get(name)
         if not task:
             title = str(node.get("phase") or "")
             phase = phases.setdefault(title, Phase(title, node.line, title or None))
             task = Task("", node.line, phase, id=name)
+            # It stands with the boxes of its phase, wherever the graph is, so that gates bind it rightly.
+            place[task] = place[phase.tasks[-1]] if phase.tasks and phase.tasks[0].boxes else node.line
             phase.tasks.append(task)
             draft.tasks.append(task)
         task.is_node, task.deps = True, task.deps or []
@@ -158,7 +192,7 @@ def _join_nodes(draft: Draft, graph: Graph, fields: FieldReader) -> None:
             fields.set(task, key, value, node.lines.get(key, node.line))
         task.title = task.title or name
         task.gate = task.gate or ("gate" not in node and wording.is_gate(task.title))
-    draft.tasks.sort(key=lambda task: task.line)
+    draft.tasks.sort(key=lambda task: (place[task], not task.boxes))
     for task in draft.tasks:
         if graph.nodes and not task.is_node and not task.gate:
             note = f"task {task.id} is missing from the YAML graph. It runs all the same; add a node for it."

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import Any
 
 from conductor import claims
-from conductor.durations import parse_duration
+from conductor.durations import parse_duration, parse_estimate
 from conductor.errors import ConductorError, PlanError, nearest
 from conductor.plan.document import split_comments
 from conductor.plan.model import Reference, Remark, Task
+from conductor.plan.wording import plain
 
 _TEXTS = ("run", "verify", "agent", "model")
 _KEYS = (
@@ -16,24 +18,38 @@ _KEYS = (
     *("id", "name", "type", "phase", "files", "deps", "depends", "depends_on", "lands_with", "gate"),
     *("acceptance", "task_instructions", "timeout", "stale_after", "retries", "estimated_duration"),
 )
-_SYNONYMS = {"title": "name", "depends_on": "deps", "dependencies": "deps", "estimate": "estimated_duration"}
+_SYNONYMS = {
+    **dict.fromkeys(
+        ["depends_on", "dependson", "dependencies", "needs", "requires", "blocked_by", "edges_from"], "deps"
+    ),
+    "title": "name",
+    "estimate": "estimated_duration",
+}
+_FREE_TEXTS = ("run", "verify", "acceptance", "task_instructions", "name")
 _KEY_VALUE = re.compile(r"([A-Za-z][\w -]{0,30}?) *:(.*)", re.S)
-_LIST_ITEM = re.compile(r"""\s*+(?:"([^"]*+)"|'([^']*+)'|((?:\{[^{}]*+\}|[^,\n])++))""")
-_NOTHING = re.compile(r"\W*(?:none|nothing|n/?a|no dependencies|なし|无)?\W*(?:[(—–].*)?$", re.I)
+_NEXT_KEY = re.compile(r"[,;|]\s++(?=[A-Za-z][a-z_-]{1,20}:\s)")
+_LIST_ITEM = re.compile(r"""\s*+(?:"([^"]*+)"|'([^']*+)'|((?:\{[^{}]*+\}|\([^()]*+\)|[^,\n])++))""")
+_NOTHING = re.compile(r"\W*+(?:$|(?:none|nothing|n/a|no dependenc\w+)\b|なし|无)", re.I)
 
-_FIELD = re.compile(r"[ \t]*+(?:[-*+] ++)?[*_]*+([^\W\d_][^:：*`\n]{1,20}?)[*_]*+ ?[:：][*_]*+(.*)")
-_FILE_FIELDS = re.compile(r"(?:target )?files?(?: to \w+|\(s\))?|create|modify|tests?|delete|対象ファイル|文件", re.I)
-_DEPENDENCY_FIELDS = re.compile(r"depends(?: on)?|dependenc(?:y|ies)|blocked by|依赖|依存", re.I)
+_FIELD = re.compile(r"[ \t]*+(?:[-*+] ++)?[*_]*+([^\W\d_][^:：*`\n]{1,30}?)[*_]*+ ?[:：][*_]*+(.*)")
+_FILE_FIELDS = re.compile(
+    r"(?:\w+ )?files?(?:\(s\)| to [\w/ ]+| \w+ed)?|create|modify|tests?|delete|対象ファイル|文件", re.I
+)
+_DEPENDENCY_FIELDS = re.compile(r"depends(?:[ _-]on)?|dependenc(?:y|ies)|deps|blocked[ _-]by|依赖|依存", re.I)
 _DEPENDENCY_ASIDE = re.compile(
-    r"(?:[(（] ?|[,;.—–-] )(?:depends on|blocked by|依赖):? ?([^()（）]{1,300})|"
-    r"\((?:after|requires) ((?:T|Task )\d[^()]{0,300})\)",
+    r"(?:[(（\[] ?|[,;.—–*-] |^ *+)(?:depends on|blocked by|依赖):? ?([^()（）\[\]]{1,300})|"
+    r"\b(?:depends|dependencies|deps): ?((?:T|Task )?\d[^()\[\]]{0,300})|"
+    r"\((?:after|requires|needs) ((?:T|Task )\d[^()]{0,300})\)",
     re.I,
 )
+_WRAPPED = re.compile(r"[ \t]*+(?![-*+] |\d+[.)] )\S")
+_LINK = re.compile(r"\[([^\[\]]{1,300})\]\([^()]{0,300}\)")
 _EXTENSIONS = (
     "c cc cfg conf cpp cs csproj css dart env ex exs go gradle h hpp html ini java js json jsx kt kts lock lua "
     "md mjs php proto ps1 py rb rs scss sh sql svelte swift tf toml ts tscn tsx txt vue xml yaml yml"
 )
-_PATH = re.compile(r"[\w.*@\[\]{}/\\~:-]+", re.A)
+# Letters of scripts that put spaces between words; a bracket only as a whole segment, as in app/(auth)/a.tsx.
+_PATH = re.compile(r"(?:[\wÀ-ӿ.*@+$\[\]{}/\\~:-]|(?<=/)\([\w.-]+\)(?=/))+", re.A)
 _FILE_NAME = re.compile(rf"[\w.*-]*\.(?:{_EXTENSIONS.replace(' ', '|')})|Makefile|Dockerfile|\.\w+(?:ignore|config)")
 _NOT_FILES = re.compile(r"(?:Node|Next|Vue|Nuxt|React|Express|Three|D3|Chart)\.js")
 _DESIGN_DOCUMENTS = {"plan.md", "spec.md", "tasks.md", "research.md", "data-model.md", "quickstart.md"}
@@ -41,8 +57,17 @@ _DESIGN_DOCUMENTS = {"plan.md", "spec.md", "tasks.md", "research.md", "data-mode
 
 def key_values(comments: list[tuple[int, str]], first_line: int) -> Iterator[tuple[str, str, int]]:
     for offset, comment in comments:
-        if match := _KEY_VALUE.match(comment):
-            yield re.sub("[ -]", "_", match[1].lower()), match[2].strip(), first_line + offset
+        # One comment may hold several, as in `deps: 1.1, parallel: pg-2`. Free text takes all that follows.
+        ends = [(separator.start(), separator.end()) for separator in _NEXT_KEY.finditer(comment)]
+        start = 0
+        for end, following in [*ends, (len(comment), len(comment))]:
+            if not (match := _KEY_VALUE.match(comment, start, end)):
+                break
+            key = re.sub("[ -]", "_", match[1].lower())
+            yield key, comment[match.start(2) : None if key in _FREE_TEXTS else end].strip(), first_line + offset
+            if key in _FREE_TEXTS:
+                break
+            start = following
 
 
 def as_list(value: Any) -> list[str]:
@@ -52,7 +77,7 @@ def as_list(value: Any) -> list[str]:
     text = _as_text(value)
     if text.startswith("[") and text.endswith("]"):
         text = text[1:-1]
-    if text.lower() in ("none", "nothing", "n/a", "-"):
+    if re.fullmatch(r"(?is)(?:none|nothing|n/a|-)?\s*+(?:\([^()]*\)|(?<= )[—–-] .*)?", text):
         return []
     return [item for match in _LIST_ITEM.finditer(text) if (item := match[match.lastindex or 0].strip(" `"))]
 
@@ -77,7 +102,7 @@ def _as_flag(value: Any) -> bool:
 
 
 def references(value: Any, line: int) -> list[Reference]:
-    return [Reference(item, line) for item in as_list(value)]
+    return [Reference(_without_aside(item) if "(" in item else item, line) for item in as_list(value)]
 
 
 class FieldReader:
@@ -127,7 +152,7 @@ class FieldReader:
 
     def _set_estimate(self, task: Task, text: str, line: int) -> None:
         try:
-            task.estimated_duration = parse_duration(re.sub(r"^~|^[\d.]+ ?[-–] ?", "", text))
+            task.estimated_duration = parse_estimate(text)
         except ConductorError as error:  # only a hint, so no reason to refuse the plan
             self._warnings.append(Remark(line, f"the estimate is ignored: {error}"))
 
@@ -146,12 +171,15 @@ class FieldReader:
                 self.set(task, key, value, number)
             elif key in _KEYS:
                 self._warnings.append(Remark(number, f"'{key}' is ignored on a step. Move it to the task."))
-        for aside in _DEPENDENCY_ASIDE.finditer(task.title):
-            task.depends.append(Reference(aside[1] or aside[2], task.line, is_prose=True))
+        prose_lines = prose.split("\n")
+        # The title with the lines that it wraps onto.
+        wrapped = takewhile(lambda line: _WRAPPED.match(line) and not _FIELD.match(line), prose_lines[1:])
+        opening = " ".join([task.title, *([] if text.lstrip().startswith("#") else map(plain, wrapped))])
+        _read_asides(task, opening, task.line)
         if re.match(r"T-?\d", task.label or ""):
-            named = [path for path in _paths_in(task.title) if path not in _DESIGN_DOCUMENTS]
-            self._add_prose_paths(task, named, None)
-        self._read_fields(task, prose.split("\n"))
+            named = _paths_in(re.sub(r"\b(?:per|see|from) `?(?:contracts/)\S+", "", opening))
+            self._add_prose_paths(task, [path for path in named if path not in _DESIGN_DOCUMENTS], None)
+        self._read_fields(task, prose_lines)
 
     def _read_fields(self, task: Task, lines: list[str]) -> None:
         list_indent = None  # set while the bullets under a bare "Files:" go on
@@ -170,6 +198,8 @@ class FieldReader:
                 list_indent = None if value else indent + is_bullet
             elif line.strip():
                 list_indent = None
+                if is_bullet and re.match(r"(?i)[-*+] \W*depends on\W+(?:T|Task |Phase )?\d", line.lstrip()):
+                    _read_asides(task, plain(line), number)
 
     def _add_prose_paths(self, task: Task, paths: list[str], line: int | None) -> None:
         for path in paths:
@@ -181,6 +211,12 @@ class FieldReader:
                     self._warnings.append(Remark(line, f"'{path}' is outside the project and is not locked."))
 
 
+def _read_asides(task: Task, text: str, line: int) -> None:
+    for aside in _DEPENDENCY_ASIDE.finditer(text):
+        if not _NOTHING.match(named := aside[aside.lastindex or 0]):
+            task.depends.append(Reference(named, line, is_prose=True))
+
+
 def _without_aside(item: str) -> str:
     """`a.py:10-20 (delete)` is `a.py`."""
     if item.lower().startswith(claims.RESOURCE):
@@ -190,7 +226,7 @@ def _without_aside(item: str) -> str:
 
 def _paths_in(text: str, quoted_first: bool = False) -> list[str]:
     """The words of a sentence that are plainly paths."""
-    pieces = text.split("`")
+    pieces = _LINK.sub(r"\1", text).split("`")
     quoted = [piece for piece in pieces[1::2] if " " not in piece]
     bare = [] if quoted and quoted_first else _PATH.findall(" ".join(pieces[::2]))
     found = []

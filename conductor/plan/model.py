@@ -128,6 +128,7 @@ class Draft:
 
     tasks: list[Task] = field(default_factory=list)
     phases: list[Phase] = field(default_factory=list)
+    phase_numbers: set[str] = field(default_factory=set)  # also of phases that have no task
     groups: list[Group] = field(default_factory=list)
     preamble: str = ""
     ignored_boxes: list[Remark] = field(default_factory=list)

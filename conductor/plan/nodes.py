@@ -1,6 +1,7 @@
 """The YAML graph. Every scalar is text, so that `1.10` stays `1.10`."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +11,8 @@ from conductor.plan.model import MAX_DEPTH, MAX_PLAN_BYTES, MAX_TASKS, TOO_MANY_
 
 _GRAPH = re.compile(r"^[ \t]*+dag *:", re.I | re.M)
 _NODES = re.compile(r"\bnodes *:", re.I)
-_BARE_GRAPH = re.compile(r"^(?:nodes|parallel_groups) *:\s*+[-\[]\s*+\{? *id *:", re.I | re.M)
+_BARE_GRAPH = re.compile(r"^(?:dag|nodes|parallel_groups) *:\s*+[-\[]\s*+\{? *id *:", re.I | re.M)
+_ID = re.compile(r"""\bid *: *["']?([\w.-]+)""", re.I)
 _TOO_DEEP = f"YAML nested more than {MAX_DEPTH} deep. Flatten it."
 
 
@@ -120,27 +122,55 @@ def _tables(graph: Table, key: str) -> list[Table]:
     return items
 
 
-def _holds_graph(block: Block) -> bool:
-    if block.kind != "fence" or block.is_quoted or block.info.partition(" ")[0] not in ("yaml", "yml", ""):
-        return False
-    if _GRAPH.search(block.text) and _NODES.search(block.text):
-        return block.depth == 0 or bool(_GRAPH.match(block.text))
-    return block.depth == 0 and bool(_BARE_GRAPH.search(block.text))
+def graph_like_blocks(document: Document) -> list[Block]:
+    return [
+        block
+        for block in document.blocks
+        if block.kind == "fence" and not block.is_quoted and block.info.partition(" ")[0] in ("yaml", "yml", "")
+        if (_GRAPH.search(block.text) and _NODES.search(block.text)) or _BARE_GRAPH.search(block.text)
+    ]
 
 
-def read_graph(document: Document) -> Graph:
-    graph = Graph()
-    for block in filter(_holds_graph, document.blocks):
+def is_the_plans(block: Block, is_inside_task: bool, labels: Collection[str | None]) -> bool:
+    """Tells the plan's graph from a sample that a task is about, whose `run` must never be executed."""
+    if not labels or any(match[1] in labels for match in _ID.finditer(block.text)):
+        return True
+    is_plainly_graph = _GRAPH.search(block.text) or re.search("depends_on|parallel_groups", block.text)
+    return bool(is_plainly_graph) and not is_inside_task
+
+
+def read_graph(blocks: list[Block]) -> Graph:
+    graph = Graph(blocks=blocks)
+    edges = []
+    for block in blocks:
         top = _load(block)
         if not isinstance(top, Table):
             raise PlanError(block.start + 2, "the YAML graph must start with `dag:`, then `nodes:`.")
+        if isinstance(top.get("dag"), list):
+            top["nodes"] = top["dag"]
         for table in (top, top.get("dag")):
             if isinstance(table, Table):
-                graph.groups += _tables(table, "parallel_groups")
+                graph.groups += _groups(table)
+                edges += _tables(table, "edges")
                 for node in _tables(table, "nodes"):
                     _add_node(graph, node)
-        graph.blocks.append(block)
+    for edge in edges:
+        before, after = edge.get("from"), graph.nodes.get(str(edge.get("to")))
+        if after is None or not isinstance(before, str):
+            raise PlanError(edge.line, "an edge needs `from` and `to`, each the id of a node.")
+        after.setdefault("edges_from", []).append(before)
     return graph
+
+
+def _groups(graph: Table) -> list[Table]:
+    """A group may also be a bare list of ids, or such a list under its name."""
+    listed, groups = graph.get("parallel_groups") or [], []
+    for name, group in listed.items() if isinstance(listed, Table) else ((None, item) for item in listed):
+        table = group if isinstance(group, Table) else Table(graph.lines.get("parallel_groups", graph.line))
+        table.setdefault("id", name)
+        table.setdefault("tasks", group if isinstance(group, list) else [])
+        groups.append(table)
+    return groups
 
 
 def _add_node(graph: Graph, node: Table) -> None:

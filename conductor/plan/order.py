@@ -9,7 +9,7 @@ from itertools import pairwise
 
 from conductor.errors import PlanError
 from conductor.graphs import reachable
-from conductor.plan.model import MAX_EDGES, Draft, Phase, Task, as_graph, in_dependency_order
+from conductor.plan.model import MAX_EDGES, Draft, Phase, Remark, Task, as_graph, in_dependency_order
 from conductor.plan.references import Resolver
 
 
@@ -18,7 +18,9 @@ def put_in_order(draft: Draft) -> None:
     resolver = Resolver(draft)
     tasks = {task.id: task for task in draft.tasks}
     place = {name: index for index, name in enumerate(tasks)}
-    _add_declared_edges(draft, resolver)
+    doubtful = _add_declared_edges(draft, resolver)
+    if doubtful and _find_cycle(tasks):
+        _drop_prose_edges(draft, doubtful)
     _refuse_cycles(tasks)
     _add_implied_edges(tasks, place)
     for task in draft.tasks:
@@ -31,14 +33,21 @@ def _check_size(edges: int, task: Task) -> None:
         raise PlanError(task.line, f"more than {MAX_EDGES:,} dependencies. Put one task between wide phases.")
 
 
-def _add_declared_edges(draft: Draft, resolver: Resolver) -> None:
+def _add_declared_edges(draft: Draft, resolver: Resolver) -> dict[Task, set[str]]:
+    """Returns the edges that only prose gives, and that point down the page."""
+    doubtful = {}
     for phase in draft.phases:
         named = [other for reference in phase.depends or [] for other in resolver.phases(reference)]
         phase.follows = [other for other in named if other is not phase]
     edges = 0
     for task in draft.tasks:
         before = [other for reference in task.deps or [] for other in resolver.tasks(reference, task)]
-        before += [other for reference in task.depends for other in resolver.tasks(reference, task, True)]
+        in_prose: list[Task] = []
+        for reference in task.depends:
+            (in_prose if reference.is_prose else before).extend(resolver.tasks(reference, task, True))
+        if below := {other.id for other in in_prose if other.line > task.line} - {other.id for other in before}:
+            doubtful[task] = below
+        before += in_prose
         if task.deps is None:
             # Document order cannot say that a phase follows one below it.
             before += [t for phase in task.phase.follows if phase.line > task.line for t in phase.tasks]
@@ -46,40 +55,58 @@ def _add_declared_edges(draft: Draft, resolver: Resolver) -> None:
         edges += len(before)
         _check_size(edges, task)
         task.depends_on = list(task.declared_edges)
+    return doubtful
 
 
-def _refuse_cycles(tasks: dict[str, Task]) -> None:
+def _drop_prose_edges(draft: Draft, doubtful: dict[Task, set[str]]) -> None:
+    """Prose can be misread, so a cycle through it is no reason to refuse the plan."""
+    for task, names in doubtful.items():
+        task.declared_edges = [name for name in task.declared_edges if name not in names]
+        task.depends_on, task.keeps_order = list(task.declared_edges), True
+        note = f"task {task.id} keeps document order: waiting for {', '.join(sorted(names))} may make a cycle."
+        draft.warnings.append(Remark(task.line, note))
+
+
+def _find_cycle(tasks: dict[str, Task]) -> list[str]:
     try:
         in_dependency_order(tasks)
     except CycleError as error:
-        cycle = error.args[1][:0:-1]
+        return list(error.args[1][:0:-1])
+    return []
+
+
+def _refuse_cycles(tasks: dict[str, Task]) -> None:
+    if cycle := _find_cycle(tasks):
         start = cycle.index(min(cycle, key=lambda name: tasks[name].line))
         path = " -> ".join([*cycle[start:], *cycle[: start + 1]])
         message = f"dependency cycle: {path} (each waits for the next). Remove one of them."
-        raise PlanError(tasks[cycle[start]].line, message) from None
+        raise PlanError(tasks[cycle[start]].line, message)
 
 
 def _wanted_before(tasks: list[Task]) -> Iterator[int]:
     """For each task, all the tasks above it that it should follow."""
     members: dict[Phase, int] = {}
+    held_by: dict[Phase, int] = {}  # the gates that hold a phase, which hold the phases after it too
     gates = neighbours = 0
     for index, task in enumerate(tasks):
         previous, phase = tasks[index - 1], task.phase
         if not (index and task.is_parallel and previous.is_parallel and previous.section == task.section):
             neighbours = 0
         own = members.get(phase, 0)
-        reach = (1 << index) - 1
+        reach, inherited = (1 << index) - 1, 0
         if phase.depends is not None:
             reach = own
             for other in phase.follows:
                 reach |= members.get(other, 0)
+                inherited |= held_by.get(other, 0)
         if task.deps is not None and not task.keeps_order:
             wanted = own if task.gate else 0
         elif task.gate or task.keeps_order:
             wanted = reach
         else:
             wanted = reach & ~(own if phase.execution == "parallel" else neighbours)
-        yield wanted | (gates & reach)
+        held_by[phase] = inherited | (gates & reach)
+        yield wanted | held_by[phase]
         members[phase] = own | 1 << index
         neighbours |= task.is_parallel << index
         gates |= task.gate << index
@@ -96,13 +123,19 @@ def _add_implied_edges(tasks: dict[str, Task], place: dict[str, int]) -> None:
         for name in task.depends_on:
             dependants[name].append(task.id)
     reached: dict[str, int] = {}  # a task and all that it is known to follow
+    behind: dict[str, int] = {}  # some of what is known to follow a task, which often spares a walk
     edges = sum(map(len, dependants.values()))
     for index, (task, wanted) in enumerate(zip(in_order, _wanted_before(in_order), strict=True)):
         covered = 1 << index
         for name in task.declared_edges:
             covered |= reached.get(name, 0)
-        for name in reachable([task.id], dependants) if wanted and task.id in needed_above else ():
-            wanted &= ~(1 << place[name])
+        if task.id in needed_above:
+            behind[task.id] = 0
+            for name in dependants[task.id]:
+                behind[task.id] |= behind.get(name, 0) | 1 << place[name]
+            wanted &= ~behind[task.id]
+            for name in reachable([task.id], dependants) if wanted else ():
+                wanted &= ~(1 << place[name])
         while wanted := wanted & ~covered:
             latest = in_order[wanted.bit_length() - 1].id
             task.depends_on.append(latest)

@@ -10,6 +10,7 @@ from conductor.plan.analysis import find_groups, widest_level
 from conductor.plan.draft import read_draft
 from conductor.plan.model import MAX_PLAN_BYTES, Draft, Plan, Remark
 from conductor.plan.order import put_in_order
+from conductor.plan.outline import MALFORMED
 from conductor.project import Track
 
 _SEQUENTIAL = re.compile(r"execution mode\W{1,6}sequential", re.I)
@@ -65,7 +66,7 @@ def _doubts(plan: Plan, text: str) -> list[Remark]:
     doubts += [
         Remark(line, "this looks like a task but is not in the form `- [ ] title`, so it does not run.")
         for line, reason in plan.ignored_boxes
-        if reason.startswith("not in the form")
+        if reason.startswith(MALFORMED)
     ]
     if (mode := _SEQUENTIAL.search(text)) and widest_level(plan) > 1:
         note = "the plan says `Execution Mode: SEQUENTIAL`, but its graph branches. `-j 1` runs one task at a time."

@@ -7,19 +7,23 @@ from typing import NamedTuple
 from conductor.plan.document import split_comments
 
 MARKS = " xX~/\\-!?"
-_TASK = r"(?:task|tarefa|tarea|tâche|aufgabe|задача|タスク|任务|任務|작업)"
-_NUMBER = r"\d{1,6}[a-z]?(?:[.-]\d{1,6}[a-z]?){0,8}(?![a-z\d])"
+_TASK = r"(?:task|tarefa|tarea|tâche|aufgabe|zadanie|attività|tugas|задача|タスク|任务|任務|작업)"
+_NUMBER = r"\d{1,6}[a-z]?(?:[.-]\d{1,6}[a-z]?){0,8}(?:-(?-i:[A-Z])\b)?(?![a-z\d])"
 _SEPARATOR = r"(?:[:：.)]|[-–—](?!\w))"
 _SHA = r"(?=[a-f]*\d)[0-9a-f]{7,40}"
 
-_LEAD = re.compile(rf"[^\w\[(`]*(?:[\[(`]?{_SHA}[\])`]? |[(\[]\w{{1,12}}[)\]] |[A-Z]{{2,12}}:? (?=\W*Task))?\W*?")
+# What may stand between a box and its label: an emoji, a commit id, tags, or a word such as "Completed".
+_LEAD = re.compile(
+    rf"[^\w\[(`]*(?:[\[(`]?{_SHA}[\])`]? |(?:[(\[](?!T\d)\w{{1,12}}[)\]] ){{1,3}}|"
+    r"[A-Z][A-Za-z]{1,11}:? (?=Task(?: [\d.]+)?:))?"
+)
 _LABELS = [
     re.compile(pattern, re.I)
     for pattern in (
         rf"{_TASK} ?#?(?P<label>(?:[a-z]{{1,3}}[.-]?)?{_NUMBER}|[a-z](?=:))(?P<star>\*(?= ))? ?{_SEPARATOR}?",
         rf"{_TASK} ?(?:[:：]|[-–—] )",
-        rf"\[?(?P<label>(?-i:T)-?{_NUMBER})\]? ?{_SEPARATOR}?",
-        rf"(?P<label>\d{{1,4}}(?:(?:\.\d{{1,4}}[a-z]?){{1,8}}|(?=[.)])))[.):]?(?P<star>\*)?(?: |$){_SEPARATOR}?",
+        rf"[\[`]?(?P<label>(?:(?-i:T)-?|task[-_]){_NUMBER})[\]`]? ?{_SEPARATOR}?",
+        rf"(?P<label>\d{{1,4}}(?:(?:\.\d{{1,4}}[a-z]?){{1,8}}|(?=[.)])))[.):]?(?P<star>\*)?(?: (?!%)|$){_SEPARATOR}?",
         rf"(?P<label>(?-i:[A-Z]{{1,2}}){_NUMBER}) ?(?:[:：]|[-–—] )",
     )
 ]
@@ -40,27 +44,31 @@ _QUALIFIER = (
     r"post[- ]\w+|pre[- ]\w+|phase \S+) ){0,2}"
 )
 _NEVER_TASKS = re.compile(
-    r"(?:acceptance|success|exit|completion) (?:criteri|metrics)|definition of done|discovered work|"
+    r"(?:acceptance|success|exit|completion|verification|testing) (?:criteri|metrics)|definition of done|"
+    r"discovered work|open questions|^\W*done when\b|^\W*(?:\d+\. )?(?:risks|notes)\W*$|"
     r"(?<!implementation )(?<!task )(?<!tasks )(?<!progress )(?<!execution )check ?list|"
     r"crit[eéè]r\w+ d\S* ?(?:acei|acep|accep|suc|éxito)|(?:akzeptanz|abnahme|erfolgs)kriterien|критерии|"
     r"验收|驗收|成功标准|完成标准|(?<!任务)清单|受け?入れ?(?:基準|条件)|成功基準|完了(?:基準|の定義)|チェックリスト|체크리스트",
     re.I,
 )
 _SELDOM_TASKS = re.compile(
-    rf"\W*{_QUALIFIER}(?:verifications?|validation|acceptance|risks?|notes?|quality gates?|out of scope|"
+    rf"\W*{_QUALIFIER}(?:verifications?|validation|acceptance|risks?|notes?|quality (?:gate|check)s?|out of scope|"
     r"self-review|gate status|verificação|verificación|vérification|notas|riscos|riesgos|проверка|риски|"
-    r"验证|风险|备注|検証|リスク|備考|검증)(?: steps| plan| gates?)?"
-    r"(?: ?[:：(&/].*| and .*|\W*)$|\W*phase \S+ complete",
+    r"验证|风险|备注|検証|リスク|備考|검증)(?: steps| plan| gates?| results| commands| mitigations?)?"
+    r"(?: ?[:：(&/].*| (?:and|for) .*|\W*)$|\W*phase \S+ complete",
     re.I,
 )
 _GENERIC = re.compile(r"\W*(?:implementation |sub-?)?(?:tasks|steps|to-?do)\W*$", re.I)
 
+_STOCK_GATE = re.compile(r"user manual verification|^(?:\w+: )?conductor ?(?:[-–—]+ |: .*verif)", re.I)
 _GATE = re.compile(
-    r"user manual verification|^conductor ?[-–—] |^(?:manual|user|human) (?:verification|approval|sign-?off)\b|"
-    r"^phase (?:\S+ )?(?:completion )?(?:verification|checkpoint)\b|verification (?:&|and) checkpoint|"
-    r"[(（][^()]{0,30}(?:proto[ck]ol|refer|протокол|(?-i:(?![\x00-\xff])\w))[^()]{0,40}workflow\.md|"
-    r"[(（]\W{0,9}workflow\.md\W{0,3}(?-i:(?![\x00-\xff])\w)",
+    r"^(?:\[\w+\] )*(?:manual|user|human) (?:verification|approval|sign-?off)(?: ?[^\w ]| (?:of|for|by|on|in)\b|$)|"
+    r"^phase (?:\S+ )?(?:completion )?(?:verification|checkpoint)\b|verification (?:&|and) checkpoint",
     re.I,
+)
+_CITES_WORKFLOW = re.compile(r"[(（][^()]{0,70}workflow\.md")
+_ABOUT_CHECKING = re.compile(
+    r"proto[ckł]|протокол|v[eé]rif|weryf|valid|manu[ae]l|prüf|провер|checkpoint|[验検確검]", re.I
 )
 _DEFERRED = re.compile(r"[(\[*_—–] ?(?i:deferred|postponed)\b|\bDEFERRED\b|\b(?i:deferred (?:to|until))\b")
 _FAILING_TESTS = re.compile(
@@ -126,8 +134,14 @@ def lists_checks(heading: str) -> bool:
     return bool(_NEVER_TASKS.search(heading[:200]) or _SELDOM_TASKS.match(heading[:200]))
 
 
+def is_stock_gate(title: str) -> bool:
+    """In the words of Conductor's own template, which no step of a task would use."""
+    return bool(_STOCK_GATE.search(title[:500]))
+
+
 def is_gate(title: str) -> bool:
-    return bool(_GATE.search(title))
+    cites_protocol = _CITES_WORKFLOW.search(title) and _ABOUT_CHECKING.search(title)
+    return is_stock_gate(title) or bool(cites_protocol or _GATE.search(title))
 
 
 def says_deferred(title: str) -> bool:

@@ -81,7 +81,7 @@ def _figures(ledger: Ledger) -> Iterator[Line]:
     facts = []
     if run.ended and attempts:
         took, serial = run.ended - run.began, serial_seconds(attempts)
-        gain = f" ({serial / took:.1f}x)" if serial > took > 0 else ""
+        gain = f" ({serial / took:.1f}x)" if serial > took >= 1 else ""
         facts.append(f"Took {format_duration(took)} against {format_duration(serial)} one after another{gain}.")
     if spend := state.usage.describe():
         facts.append(f"Spent {spend}.")
