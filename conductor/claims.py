@@ -14,7 +14,7 @@ from conductor.errors import ConductorError
 RESOURCE = "resource:"
 _WILDCARD = re.compile(r"[*?]|\[[^\]]+\]")
 _BRACES = re.compile(r"\{([^{}]*,[^{}]*)\}")
-_EXTENSION = re.compile(r".\.[\w{},]+$")
+_EXTENSION = re.compile(r".\.(?!d$)[a-z][a-z0-9]{0,5}$")  # `conf.d`, `Shop.Api` and `v1.2` are folders
 
 
 def normalize(claim: str, *roots: str) -> str:

@@ -42,7 +42,7 @@ def assert_never_two_holders(project):
         ("./a", "a", True), ("src", "src/a/b.py", True), ("src/", "src\\a.py", True), ("src/*.py", "src/a.py", True),
         ("src/**", "src/a/b.py", True), ("**/*.py", "src", True), ("src/**/*.py", "src/a.py", True),
         ("src/a*", "src/*b", True), (".", "x/y", True), ("*.{js,ts}", "a.ts", True), ("conf.d", "conf.d/a", True),
-        ("app/[id]/page.tsx", "app/[id]/page.tsx", True), ("src/**/*.py", "src/a/**", True),
+        ("app/[id]/page.tsx", "app/[id]/page.tsx", True), ("src/**/*.py", "src/a/**", True), ("src/Shop.Api", "**/*.cs", True),
         ("src", "src2/a", False), ("src/*.py", "src/a.ts", False), ("src/*.py", "src/sub/a.txt", False),
         ("**/*.py", "README.md", False), ("src/**/*.py", "src/**/*.ts", False), ("resource:db", ".", False),
         ("resource:a", "resource:a/b", False),

@@ -146,3 +146,45 @@ def test_an_unready_repository_gets_one_message_with_the_remedy(repo, spoil, rem
     spoil(repo)
     assert remedy in repo.execute(code=2).json["error"]
     assert not repo.bus.exists()
+
+
+def test_running_again_does_not_merge_a_tree_that_failed_its_check(repo):
+    meanwhile(repo, lambda: commit_file(repo, "poison"), "--verify", "! test -e poison", code=3)
+    assert "fails its check" in repo.execute("--verify", "! test -e poison", code=3).json["merge_left"]
+
+
+def test_a_stash_that_takes_the_ticks_with_it_repeats_nothing(repo):
+    meanwhile(repo, lambda: repo.write("README", "unsaved\n"), code=3)
+    repo.git("stash")
+    repo.execute()
+    assert repo.read("README").split() == ["start", "task"] and "[x]" in repo.plan_text
+
+
+def test_a_commit_that_the_user_dropped_does_not_return_with_kept_work(repo):
+    repo.plan(task("a", "touch a"))
+    commit_file(repo, "secret")
+    repo.execute("--verify", "! test -e secret", code=2)
+    repo.git("reset", "--hard", "HEAD~")
+    assert repo.execute("--verify", "! test -e secret").tasks["a"]["starts"] == 1
+    assert "secret" not in repo.git("log", "--name-only")
+
+
+def test_unmerged_work_stays_with_the_branch_that_it_was_built_on(repo):
+    repo.plan(task("a", "touch a"))
+    repo.git("switch", "-qc", "feature")
+    commit_file(repo, "unfinished")
+    repo.execute("--no-merge")
+    repo.git("switch", "-q", "main")
+    assert "switched away from feature" in repo.execute(code=3).json["merge_left"]
+    repo.git("branch", "-D", "feature")
+    remedy = repo.execute(code=2).json["error"].partition("run again: ")[2]
+    repo.spawn("sh", "-c", remedy).finish()
+    repo.execute()
+    assert repo.landed() == ["a"] and not (repo.root / "unfinished").exists()
+
+
+def test_a_namesakes_unmerged_work_is_not_taken_along(repo):
+    repo.plan(task("a", "touch a"))
+    repo.write("specs/t/tasks.md", task("b", "touch b"))
+    repo.run("execute", "conductor/tracks/t", "--no-merge")
+    assert "does not know" in repo.run("execute", "specs/t", code=2).err

@@ -156,3 +156,18 @@ def test_an_unreachable_scheduler_and_a_missing_extra(repo):
     without = {"PYTHONPATH": str(repo.write(repo.base / "hide/distributed.py", "raise ImportError").parent)}
     assert "conductor-dispatch[cluster]" in repo.execute("--cluster", address, env=without, code=2).json["error"]
     repo.spawn(CONDUCTOR, "execute", "t", env=without).finish()
+
+
+def test_copies_leave_the_hosts_with_the_run_and_stop_writes_off_a_cluster_that_has_gone(repo, cluster):
+    repo.write("conductor.toml", "copy = ['.env']\ncluster_copy = true")
+    repo.write(".env", "secret")
+    repo.plan(task("a", "grep secret .env"), task("b", once("first", "sleep 300"), deps="a"))
+    cluster.add("one")
+    repo.execute(*cluster.options("--only", "a"))
+    assert list((repo.base / "one").rglob(".env")) == []
+    run = repo.start(*cluster.options())
+    repo.await_flag("first")
+    for process in (run, cluster.workers["one"], cluster.scheduler):
+        process.kill()
+    assert "written off" in repo.run("stop", "t").err
+    assert repo.execute("--retries", "0").json["success"]

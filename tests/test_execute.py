@@ -294,3 +294,15 @@ def test_a_users_conductor_folder_or_command_does_not_shadow_ours(project):
     project.program("conductor", "exit 9")
     project.plan(task("a", "PYTHONPATH=. conductor bus progress 50"))
     assert project.execute("--retries", "0", cwd=project.track).json["success"]
+
+
+def test_during_a_run_a_skip_is_obeyed_and_a_changed_command_gets_no_tick(project):
+    project.plan(task("a", f"{signal_('in')}; {await_('go')}; {tally('old')}"), task("b", tally(), deps="a"))
+    run = project.start()
+    project.await_flag("in")
+    project.plan(project.plan_text.replace("old", "new").replace("[ ] Do b", "[-] Do b"))
+    project.await_message("TASK_SKIPPED")
+    project.flag("go")
+    run.finish()
+    project.execute()
+    assert project.tallies() == ["old", "new"] and "[-] Do b" in project.plan_text

@@ -302,3 +302,76 @@ def test_a_stopped_agent_carries_on_from_its_own_work(repo):
     repo.run("stop", "t")
     assert run.finish(130).tasks["a"]["saved_work"]
     assert repo.execute("--worker-cmd", agent).tasks["a"]["files_modified"] == ["half", "whole"]
+
+
+def test_a_check_cannot_pass_on_an_ignored_file_that_the_worker_left(repo):
+    repo.write(".gitignore", "lib\n")
+    repo.plan(task("a", "touch lib main", verify="test -e lib"))
+    repo.commit()
+    assert repo.execute("--retries", "0", code=1).states == {"a": "failed"}
+
+
+def test_an_amend_or_a_new_repository_is_a_change_like_any_other(repo):
+    repo.plan(
+        task("a", "touch junk"),
+        task("b", "git rm -q junk && git commit -q --amend --allow-empty --no-edit", deps="a"),
+        task("c", "rm .git && git init -q && touch app", deps="b"),
+    )
+    result = repo.execute("--retries", "0")
+    assert [task["files_modified"] for task in result.tasks.values()] == [["junk"], ["junk"], ["app"]]
+
+
+def test_a_task_may_change_what_setup_made_and_setup_mends_what_a_failed_task_installed(repo):
+    repo.write(".gitignore", "installed\n")
+    repo.write("package.json", "1")
+    repo.write("conductor.toml", "setup = 'cp package.json installed; echo made > notes'")
+    repo.plan(task("a", "echo 2 > package.json; echo 2 > installed; false"), task("b", "cat installed > notes"))
+    repo.commit()
+    repo.execute("-j", "1", "--retries", "0", code=1)
+    assert repo.read("notes") == "1"
+
+
+def test_a_retry_keeps_a_file_that_was_added_by_force(repo):
+    repo.write(".gitignore", "*.dat\n")
+    repo.plan(task("a"))
+    repo.commit()
+    result = repo.execute("--worker-cmd", once("first", "touch x.dat; git add -f x.dat; false", "touch y"))
+    assert result.tasks["a"]["files_modified"] == ["x.dat", "y"]
+
+
+def test_a_workers_own_unfinished_merge_does_not_land_but_writing_about_markers_does(repo):
+    both = "git checkout -qb side && echo 1 > README && git commit -qam 1 && git checkout -q - && echo 2 > README"
+    repo.plan(
+        task("a", f"{both} && git commit -qam 2 && git merge side; true"), task("b", r"printf '<<<<<<< x\n' > doc")
+    )
+    result = repo.execute("--retries", "0", code=1)
+    assert "markers" in result.tasks["a"]["error"] and result.states["b"] == "done"
+
+
+def test_files_that_git_cannot_take_fail_their_task_alone_and_are_kept(repo):
+    repo.git("config", "filter.picky.clean", "false")
+    repo.git("config", "filter.picky.required", "true")
+    repo.plan(task("a", "echo 'x filter=picky' > .gitattributes; echo work > x"), task("b", OWN_FILE))
+    result = repo.execute("--retries", "0", "-j", "1", code=1)
+    assert result.states == {"a": "failed", "b": "done"}
+    assert repo.read(re.search(r"kept in (.*?)\. ", result.tasks["a"]["error"])[1] + "/x") == "work\n"
+
+
+def test_a_lock_brings_in_a_submodule_that_has_moved(repo):
+    repo.git("clone", "-q", repo.root, repo.base / "library")
+    repo.git("-c", "protocol.file.allow=always", "submodule", "add", "-q", repo.base / "library", "lib")
+    repo.plan(
+        task("a", f"{await_('b')}; git -C lib commit -q --allow-empty -m new; echo a >> counter", files="counter"),
+        task("b", f"{signal_('b')}; conductor bus lock counter; echo b >> counter"),
+    )
+    repo.commit()
+    result = repo.execute("--retries", "0")
+    assert [task["files_modified"] for task in result.tasks.values()] == [["counter", "lib"], ["counter"]]
+    assert repo.git("log", "-1", "--format=%s", repo.git("rev-parse", "HEAD:lib"), cwd=repo.root / "lib") == "new"
+
+
+def test_a_branch_that_a_worker_checked_out_is_free_again(repo):
+    repo.git("branch", "other")
+    repo.plan(task("a", "git switch -q other; touch a"))
+    repo.execute()
+    assert repo.git("switch", "-q", "other") == ""

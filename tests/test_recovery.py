@@ -185,3 +185,14 @@ def test_a_stored_bus_of_format_1_opens_whole(project):
         "asker": 2,
     }
     assert not [warning for warning in result.json["warnings"] if "changed since" in warning or "Skipped" in warning]
+
+
+def test_a_commit_that_a_worker_put_on_the_branch_is_not_believed_after_a_crash(repo):
+    rogue = "git switch -q conductor/t; touch bad; git add bad; git commit -qm unchecked"
+    repo.plan(task("a", f"{rogue}; {signal_('in')}; {await_('go')}; false"))
+    run = repo.start("--retries", "0")
+    repo.await_flag("in")
+    run.kill()
+    repo.flag("go")
+    repo.execute("--retries", "0", code=1)
+    assert "unchecked" not in repo.git("log", "main", "conductor/t")

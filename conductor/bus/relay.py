@@ -15,7 +15,7 @@ class Relay:
 
     def perform(self, action: str, arguments: Json) -> Reply:
         """The worker's side."""
-        patience = (arguments.get("timeout") or 0) + 300
+        patience = (arguments.get("timeout") or 0) + (60 if action == "lock" else 20)
         deadline = time.monotonic() + patience
         with self._tickets.hold({"action": action, "arguments": arguments}) as ticket:
             while time.monotonic() < deadline:

@@ -91,7 +91,8 @@ class Commands:
         reply = self._perform("post", type=type, payload=payload)
         if verdict and self._caller.is_attempt:
             self._bus.mailbox(self._caller.worker_id).write("verdict", verdict)
-        return reply._replace(output="")
+        # An orchestrator that is down (exit 1) is no fault of the worker's: the supervisor has the news.
+        return Reply(0 if reply.code == 1 else reply.code, note=reply.note)
 
     def _perform(self, action: str, **arguments: Any) -> Reply:
         bus, caller = self._bus, self._caller

@@ -1,5 +1,6 @@
 """A person's hand on a track: `stop`, `approve`, `reset` and `clean`."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -14,7 +15,7 @@ def stop(track: o.TrackName, as_json: o.AsJson = False) -> None:
     from conductor.project import find_track
 
     found = find_track(track)
-    was_running = commands.stop(found)
+    was_running = commands.stop(found, warn=lambda text: print(f"warning: {text}", file=sys.stderr))
     said = (
         f"Stopped {found.name}. `conductor execute {found.argument}` carries on."
         if was_running

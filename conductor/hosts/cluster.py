@@ -186,7 +186,7 @@ class Cluster:
                 seat.release()
 
         try:
-            name, folder, bus = await link.call("lease")
+            name, folder, bus = await link.call("lease", for_check)
         except BaseException:
             leave()
             raise

@@ -11,8 +11,9 @@ from conductor.waiting import off_loop
 from conductor.workers.handle import Handle, follow
 from conductor.workers.job import Exit, Job, Step
 from conductor.workers.pool import Supervisors
+from conductor.workspace.pool import Pool
 from conductor.workspace.snapshot import Snapshot
-from conductor.workspace.worktree import Pool, Worktree
+from conductor.workspace.worktree import Worktree
 
 
 class LocalHost:
@@ -40,13 +41,13 @@ class LocalHost:
 
     async def lease(self, for_check: bool = False) -> "LocalStation":
         handle = self.supervisors.lease()
-        return LocalStation(self, self._lease_tree(None), handle.process, handle)
+        return LocalStation(self, self.pool.lease(for_check=for_check) if self.pool else None, handle.process, handle)
 
     def adopt(self, address: Json) -> "LocalStation":
         return LocalStation(self, self._lease_tree(address["folder"]), Process(*address["supervisor"]), None)
 
-    def _lease_tree(self, folder: str | None) -> Worktree | None:
-        return self.pool.lease(Path(folder) if folder else None) if self.pool else None
+    def _lease_tree(self, folder: str) -> Worktree | None:
+        return self.pool.lease(Path(folder)) if self.pool else None
 
     async def close(self) -> None:
         self.supervisors.close()
@@ -97,8 +98,11 @@ class LocalStation:
         self._supervisor.send(signal.SIGCONT)
         return await self.follow(worker_id, token)
 
-    async def snapshot(self, conflicts: dict[str, str]) -> Snapshot:
-        return await off_loop(self.tree.snapshot, self._host.furnishing.never_lands, conflicts)
+    async def changed_files(self) -> list[str]:
+        return (await off_loop(self.tree.snapshot, self._host.furnishing.never_lands, {})).files
+
+    async def collect(self, conflicts: dict[str, str]) -> Snapshot:
+        return await off_loop(self.tree.collect, self._host.furnishing.never_lands, conflicts)
 
     async def catch_up(self, tip: str) -> bool:
         return await off_loop(self.tree.catch_up, tip, self._host.furnishing.never_lands)

@@ -25,7 +25,7 @@ from conductor.workers.job import Exit, Job
 from conductor.workers.pool import Supervisors
 from conductor.workspace import bundles
 from conductor.workspace.git import Git
-from conductor.workspace.worktree import Pool
+from conductor.workspace.pool import Pool
 
 _LOG_CHUNK = 1024 * 1024
 _outposts: "dict[str, Outpost]" = {}
@@ -74,7 +74,6 @@ class Outpost:
             await off_loop(self._git.run, "init", "-q", "--bare", f"--object-format={object_format}")
         self._bus.logs.mkdir(parents=True, exist_ok=True)
         root = self._folder / "copies"
-        shutil.rmtree(root, ignore_errors=True)
         for name, (data, mode) in copies.items():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).touch(mode)
@@ -84,10 +83,12 @@ class Outpost:
     async def release_all(self, keep: list[str]) -> None:
         await asyncio.gather(*(self.release(name) for name in list(self._leases) if name not in keep))
         self._supervisors.close()
+        shutil.rmtree(self._folder / "copies", ignore_errors=True)  # they may be secrets
+        await off_loop(self._pool.remove_copies)
 
-    async def lease(self) -> tuple[str, str, str]:
+    async def lease(self, for_check: bool) -> tuple[str, str, str]:
         assert self._host
-        name, station = new_token(), await self._host.lease()
+        name, station = new_token(), await self._host.lease(for_check)
         self._leases[name] = _Lease(station)
         return name, station.place.folder, station.place.bus
 

@@ -96,8 +96,11 @@ class RemoteStation:
         # A thread each: a call may wait minutes for a lock, and must not hold up the git work that frees it.
         return asyncio.wrap_future(in_daemon_thread(perform))
 
-    async def snapshot(self, conflicts: dict[str, str]) -> Snapshot:
-        snapshot: Snapshot = await self._link.call("on_station", self._name, "snapshot", conflicts)
+    async def changed_files(self) -> list[str]:
+        return list(await self._link.call("on_station", self._name, "changed_files"))
+
+    async def collect(self, conflicts: dict[str, str]) -> Snapshot:
+        snapshot: Snapshot = await self._link.call("on_station", self._name, "collect", conflicts)
         if snapshot.commit:
             bundle = await self._link.call("send", snapshot.commit, snapshot.base)
             await off_loop(bundles.unbundle, self._git, bundle)

@@ -52,7 +52,10 @@ class Station(Protocol):
     async def stop(self, worker_id: str, token: str) -> Exit:
         """Returns once no process of the job is left."""
 
-    async def snapshot(self, conflicts: dict[str, str]) -> Snapshot: ...
+    async def changed_files(self) -> list[str]: ...
+
+    async def collect(self, conflicts: dict[str, str]) -> Snapshot:
+        """The ended worker's changes as a commit in the orchestrator's repository."""
 
     async def catch_up(self, tip: str) -> bool: ...
 

@@ -106,7 +106,7 @@ class Driver:
         offset, conflicts = run.ledger.offset, {}
         if run.branch:
             # An agent carries on from its own work. A command starts clean, or it would do its deed twice.
-            work = lead.work if all(task.spec.agent for task in attempt.tasks) else None
+            work = lead.work if attempt.agent else None
             found = await self._unless_interrupted(station.prepare(run.branch.tip, work, attempt.worker_id))
             conflicts = {**lead.conflicts, **found} if work else {}
         job = run.jobs.worker(attempt, station.place, new_token(), offset, list(conflicts))
@@ -125,7 +125,7 @@ class Driver:
         run, attempt = self._run, self.attempt
         found: Json = {"work": None, "work_ref": None, "snapshot": None, "files": []}
         if run.branch:
-            snapshot = await station.snapshot(attempt.lead.conflicts)
+            snapshot = await station.collect(attempt.lead.conflicts)
             found |= {"work": snapshot.commit, "snapshot": snapshot._replace(files=[])._asdict()}
             if snapshot.commit:
                 found["work_ref"] = await off_loop(run.branch.save, attempt.worker_id, snapshot.commit)
@@ -183,7 +183,7 @@ class Driver:
         claims = [str(claim) for claim in asked["claims"]]
         with suppress(WorktreeGone):  # reported when the worker ends
             if run.branch and asked.get("action") == "find_changed":
-                changed = (await station.snapshot({})).files
+                changed = await station.changed_files()
                 claims = [claim for claim in claims if any_overlap([claim], changed)]
             elif run.branch and not await station.catch_up(run.branch.tip):
                 reason = "Its changes conflicted with work that landed while it waited for a lock."

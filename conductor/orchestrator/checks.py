@@ -85,7 +85,7 @@ class Checks:
         hooks = await off_loop(branch.commit_hooks)
         if not hooks:
             return await off_loop(branch.commit, tree, message, parent)
-        station = await self._local.lease()
+        station = await self._local.lease(for_check=True)
         try:
             await station.prepare(parent, None, name)
             await off_loop(station.tree.show, tree)

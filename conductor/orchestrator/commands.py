@@ -35,7 +35,7 @@ def execute(prepared: Prepared, supervisors: Supervisors, on_turn: Callable[[], 
         return asyncio.run(Loop(Run(ledger, site, supervisors, plan, programs), on_turn).execute(warnings))
 
 
-def stop(track: Track) -> bool:
+def stop(track: Track, warn: Callable[[str], None]) -> bool:
     """Returns once the run and its workers are gone. False if there was nothing to stop."""
     ledger = Ledger(track)
     if process := ledger.orchestrator():
@@ -53,7 +53,7 @@ def stop(track: Track) -> bool:
     # From the journal alone: a broken plan or config must not keep a worker alive.
     site = Site(track, Settings(isolation=last.setup["isolation"], cluster=last.setup["cluster"], cluster_wait=0))
     with site.occupy(), ledger.claim("stop"):
-        asyncio.run(Loop(Run(ledger, site, Supervisors(state_folder()), None, [])).wind_up())
+        asyncio.run(Loop(Run(ledger, site, Supervisors(state_folder()), None, [])).wind_up(warn))
     return True
 
 

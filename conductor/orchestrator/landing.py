@@ -46,7 +46,7 @@ class Landing:
         self._parent, self._files = parent, []
         if not work:
             return parent
-        merged = await off_loop(branch.git.merge, parent, work)
+        merged = await off_loop(branch.git.apply, work, parent)
         if merged.conflicts:
             reason = f"The change conflicted with work that landed meanwhile, in {some(merged.conflicts)}."
             # It restarts holding those files, so that the same race is not lost twice.

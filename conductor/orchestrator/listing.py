@@ -6,6 +6,7 @@ from conductor.agents.roster import Roster
 from conductor.errors import ConductorError
 from conductor.messages import Json
 from conductor.orchestrator.ledger import Ledger
+from conductor.plan.marks import names_commit
 from conductor.plan.metadata import Metadata
 from conductor.plan.model import Plan, Task
 from conductor.plan.reader import load_plan
@@ -44,10 +45,12 @@ def settle_plan(ledger: Ledger, plan: Plan, roster: Roster | None = None) -> tup
                 group_of[task.id],
                 task.retries,
                 task.has_positional_id,
+                task.gist,
             ),
             standing="done" if task.id in completed else task.state,
             is_ticked=task.state == "done",
             has_box=bool(task.boxes),
+            names_commit=names_commit(task),
         )
         for task in plan.tasks.values()
     ]

@@ -3,15 +3,14 @@
 import asyncio
 import signal
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
-from pathlib import Path
 
 from conductor.errors import ConductorError, explain
 from conductor.messages import Json, Message
-from conductor.orchestrator import merging
+from conductor.orchestrator import branching, merging
 from conductor.orchestrator.attempt import Driver
 from conductor.orchestrator.landing import reconcile_landings
 from conductor.orchestrator.listing import settle_plan
@@ -19,6 +18,7 @@ from conductor.orchestrator.outcomes import announce
 from conductor.orchestrator.publisher import Publisher
 from conductor.orchestrator.run import Run
 from conductor.orchestrator.verdicts import Restart
+from conductor.orchestrator.waking import woken_by
 from conductor.schedule import decide
 from conductor.schedule.records import Policy
 from conductor.text import safe_name
@@ -49,11 +49,11 @@ class Loop:
         with self._signals():
             try:
                 await self._recover()
-                target = self._begin(warnings)
+                await self._unless_stopped(self._open_hosts())
+                self._begin(warnings)
                 try:
-                    if run.branch:
-                        await merging.open_branch(run)
-                    with _watching(ledger.bus.bell.parent, self._wake):
+                    target = await branching.open_branch(run) if run.branch else None
+                    with woken_by(ledger.bus.bell.parent, self._wake):
                         await self._turn_until_done()
                     ending = await self._finish(target)
                 except (ConductorError, OSError) as error:
@@ -64,10 +64,14 @@ class Loop:
                 await self._end_drivers()
                 await self._close_hosts()
 
-    async def wind_up(self) -> None:
+    async def wind_up(self, warn: Callable[[str], None]) -> None:
         """Ends the workers of a run whose orchestrator is dead, and keeps their work."""
         try:
             await self._recover()
+            try:
+                await self._open_hosts()
+            except ConductorError as error:
+                warn(f"The run's workers cannot be reached, and are written off. {error}")
             self._halt_with("stopped")
             await self._turn_until_done()
             self._end(await self._finish(None))
@@ -82,39 +86,40 @@ class Loop:
         """Reconciles each intent of an earlier run that has no outcome."""
         run, state = self._run, self._state
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2 * run.settings.jobs + 4))
-        if state.run and not state.run.ending:
+        if has_crashed := bool(state.run and not state.run.ending):
             await off_loop(end_leftovers, run.site.owner)
         if run.branch:
             await off_loop(run.branch.clear_stale_locks)
             await off_loop(run.branch.read_tip)
             await reconcile_landings(self._ledger, run.branch)
+            if has_crashed:
+                await branching.restore_branch(run)
             await merging.finish_cut_short(run)
-        adopted = [a.start["address"] for a in state.in_flight.values() if a.start and not a.exit]
-        await run.hosts.open(adopted)
 
-    def _begin(self, warnings: list[str]) -> str | None:
-        """Returns the branch that the run will merge into."""
-        run, ledger, last = self._run, self._ledger, self._state.run
+    async def _open_hosts(self) -> None:
+        working = (attempt for attempt in self._state.in_flight.values() if not attempt.exit)
+        await self._run.hosts.open([attempt.start["address"] for attempt in working if attempt.start])
+
+    async def _unless_stopped(self, work: Awaitable[None]) -> bool:
+        task, stop = asyncio.ensure_future(work), asyncio.ensure_future(self._stop_signal.wait())
+        await asyncio.wait([task, stop], return_when=asyncio.FIRST_COMPLETED)
+        await cancel(stop)
+        await cancel(task)
+        return not task.cancelled() and task.result() is None
+
+    def _begin(self, warnings: list[str]) -> None:
+        run, ledger = self._run, self._ledger
         assert run.plan
-        target = None
-        if run.branch:
-            # A run that crashed carries on towards the branch that it began on.
-            target = (
-                last.setup.get("target") if last and not last.ending else None
-            ) or run.site.checkout.current_branch()
         payload, notes = settle_plan(ledger, run.plan, run.roster)
         setup = {
             **asdict(Policy.of(vars(run.settings))),
             "isolation": run.site.isolation,
             "cluster": run.settings.cluster,
             "branch": run.branch and run.branch.name,
-            "target": target,
-            "is_checked": bool(run.settings.verify),
         }
         ledger.record_all([("PLAN_READ", payload), ("RUN_STARTED", setup)])
         for text in [*warnings, *notes]:
             ledger.notice(text)
-        return target
 
     async def _turn_until_done(self) -> None:
         run, ledger, state = self._run, self._ledger, self._state
@@ -129,6 +134,7 @@ class Loop:
                 ledger.notice(ledger.warnings.pop(0))
             if not self._halt and run.settings.deadline and time.monotonic() - began >= run.settings.deadline:
                 self._halt_with("deadline")
+            self._publisher.publish_if_due()  # first, for a task that a person has just skipped
             if not self._halt:
                 self._break_deadlock()
                 self._dispatch()
@@ -264,15 +270,9 @@ class Loop:
         if run.settings.no_merge:
             return {**ending, "is_unmerged": True}
         self._publisher.publish()
-        merge = asyncio.ensure_future(merging.merge_back(run, target))
-        stop = asyncio.ensure_future(self._stop_signal.wait())
-        await asyncio.wait([merge, stop], return_when=asyncio.FIRST_COMPLETED)
-        await cancel(stop)
-        await cancel(merge)
         try:
-            merge.result()
-        except asyncio.CancelledError:
-            return {"exit_code": 130, "reason": "stopped"}
+            if not await self._unless_stopped(merging.merge_back(run, target)):
+                return {"exit_code": 130, "reason": "stopped"}
         except merging.MergeLeft as why:
             return {**ending, "exit_code": code or 3, "merge_left": str(why)}
         return ending
@@ -300,26 +300,3 @@ class Loop:
         for number in numbers:
             loop.add_signal_handler(number, stop)
         yield
-
-
-@contextmanager
-def _watching(folder: Path, wake: asyncio.Event) -> Iterator[None]:
-    from watchdog.events import FileModifiedEvent, FileSystemEvent, FileSystemEventHandler
-    from watchdog.observers import Observer
-
-    loop = asyncio.get_running_loop()
-
-    class Bell(FileSystemEventHandler):
-        def on_modified(self, event: FileSystemEvent) -> None:
-            loop.call_soon_threadsafe(wake.set)
-
-    observer = Observer()
-    with suppress(OSError):  # out of inotify watches: the poll does the job alone
-        observer.schedule(Bell(), str(folder), event_filter=[FileModifiedEvent])
-        observer.start()
-    try:
-        yield
-    finally:
-        if observer.is_alive():
-            observer.stop()
-            observer.join()

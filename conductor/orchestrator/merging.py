@@ -1,4 +1,4 @@
-"""The two moments when a run meets the user's branch: its start and its end."""
+"""Merges what landed into the user's branch, at the end of a run."""
 
 from conductor.errors import ConductorError, PlanError
 from conductor.orchestrator.checks import CheckFailed
@@ -23,43 +23,15 @@ async def finish_cut_short(run: Run) -> None:
         run.ledger.record("MERGE_ENDED", merged_tip=merge["tip"] if is_merged else None)
 
 
-async def open_branch(run: Run) -> None:
-    """Brings the user's new commits onto the branch."""
-    branch, git, ledger = run.require_branch(), run.site.checkout.git, run.ledger
-    head, tip = await off_loop(git.run, "rev-parse", "HEAD"), branch.tip
-    is_spent = tip == run.state.merged_tip and not run.state.in_flight
-    if not tip or is_spent or await off_loop(git.is_ancestor, tip, head):
-        await run.move_branch(head)
-    elif not await off_loop(git.is_ancestor, head, tip):
-        merged = await off_loop(git.merge, tip, head)
-        if merged.conflicts:
-            ledger.notice(
-                f"Your new commits conflict with {branch.name} in {some(merged.conflicts)}, so workers do not see them."
-            )
-        else:
-            message = f"Merge new commits into {branch.name}\n"
-            await run.move_branch(await off_loop(branch.commit, merged.tree, message, tip, head))
-
-    own = own_files(ledger.track)
-    loose = await off_loop(run.site.checkout.uncommitted, "normal")
-    quiet = (*own, "conductor.toml", *run.settings.copy, *map(ledger.track.relative, ledger.track.documents()))
-    if unseen := [
-        path for path in loose if path not in quiet and not (path.endswith("/") and own and own[0].startswith(path))
-    ]:
-        ledger.notice(f"Workers start from the last commit and do not see uncommitted changes: {some(unseen)}.")
-    ticks = {task.id: commit for task in run.state.tasks.values() if (commit := task.result.get("commit_sha"))}
-    unheld = await off_loop(branch.unheld, list(set(ticks.values())))
-    if lost := [f"{name} ({commit[:7]})" for name, commit in ticks.items() if commit in unheld]:
-        ledger.notice(f"Ticked, but no branch holds the commit: {some(lost)}. `conductor reset` runs a task again.")
-
-
 async def merge_back(run: Run, target: str) -> None:
     """Moves the user's branch once, or raises MergeLeft. Nothing is forced."""
     branch, checkout = run.require_branch(), run.site.checkout
     git = checkout.git
     for _ in range(_TRIES):
         old = await off_loop(git.commit_of, target)
-        has_news = not old or not await off_loop(git.is_ancestor, branch.tip, old)
+        has_news = branch.tip != run.state.branch.base and (
+            not old or not await off_loop(git.is_ancestor, branch.tip, old)
+        )
         try:
             if not old or await off_loop(checkout.current_branch) != target:
                 raise MergeLeft(f"you have switched away from {target.removeprefix('refs/heads/')}")
@@ -81,13 +53,13 @@ async def merge_back(run: Run, target: str) -> None:
 
 async def _merged_commit(run: Run, old: str) -> str:
     branch = run.require_branch()
-    if await off_loop(branch.git.is_ancestor, old, branch.tip):
-        return branch.tip
-    merged = await off_loop(branch.git.merge, old, branch.tip)
-    if merged.conflicts:
-        raise MergeLeft(f"it conflicts with your new commits in {some(merged.conflicts)}")
-    commit = await off_loop(branch.commit, merged.tree, f"Merge branch '{branch.name}'\n", old, branch.tip)
-    if run.settings.verify:
+    commit = branch.tip
+    if not await off_loop(branch.git.is_ancestor, old, commit):
+        merged = await off_loop(branch.git.merge, old, commit)
+        if merged.conflicts:
+            raise MergeLeft(f"it conflicts with your new commits in {some(merged.conflicts)}")
+        commit = await off_loop(branch.commit, merged.tree, f"Merge branch '{branch.name}'\n", old, commit)
+    if run.settings.verify and commit != run.state.branch.landed_tip:
         try:
             await run.checks.run([run.settings.verify], commit, "merge")
         except CheckFailed as failure:
@@ -128,7 +100,7 @@ def _has_only_our_changes(run: Run, commit: str, path: str) -> bool:
     except (ConductorError, PlanError):
         return False
     for record in run.state.tasks.values():
-        old, new = (text.find(record.id, record.spec.digest, record.spec.title) for text in (before, now))
+        old, new = (text.find(record.id, record.spec.digest, record.spec.gist) for text in (before, now))
         if record.is_ours and old and new and (mark := now.mark_of(new)) and mark != before.mark_of(old):
             before.set(old, mark)
     return before.encode() == current

@@ -81,10 +81,12 @@ class Publisher:
         self._text, self._source = None, data  # it is about to differ from the file
         ticked, undone = [], []
         for record in self._ledger.state.tasks.values():
-            task = text.find(record.id, record.spec.digest, record.spec.title)
+            task = text.find(record.id, record.spec.digest, record.spec.gist)
             if not task or not (found := text.mark_of(task)):
                 continue
             self._signs.setdefault(record.id, found.sign)
+            if task.state == "skipped" and record.status == "open" and not record.attempt:
+                self._ledger.record("TASK_SKIPPED", task_id=record.id)  # by a person, during the run
             if (wanted := self._wanted_mark(record, found)) != found:
                 text.set(task, wanted)
                 undone += [record.id] if found.sign == "x" and wanted.sign != "x" else []

@@ -21,7 +21,8 @@ from conductor.workers.pool import Supervisors
 from conductor.workspace.branch import Branch
 from conductor.workspace.checkout import Checkout
 from conductor.workspace.git import Git
-from conductor.workspace.worktree import Pool, files_to_copy
+from conductor.workspace.pool import Pool
+from conductor.workspace.worktree import files_to_copy
 
 PLAN_NOTE = "plan.json"  # lets `clean` find a track that was given by path, or has been deleted
 

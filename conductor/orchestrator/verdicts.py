@@ -75,8 +75,8 @@ def _judge_change(exit: Exit, snapshot: Snapshot, agent: str | None) -> None:
         raise Failed(snapshot.refusal)
     if snapshot.marked:
         raise Failed(f"Conflict markers are still in {some(snapshot.marked)}. Resolve them.")
-    if snapshot.untouched and not verdict:
-        raise Failed(f"The conflict in {some(snapshot.untouched)} was left as it was. Resolve it.")
+    if undecided := [path for path in snapshot.untouched if path not in verdict.get("text", "")]:
+        raise Failed(f"The conflict in {some(undecided)} was left as it was. Resolve it.")
     if agent and not snapshot.commit and not verdict.get("no_change"):
         denied = f" It was denied these tools: {some(list(dict.fromkeys(exit.denied)))}." if exit.denied else ""
         raise Failed(

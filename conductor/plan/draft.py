@@ -21,7 +21,7 @@ _CONTAINER_LINES = 50
 _KIRO_SIGN = re.compile(r"^[ \t]*+[-*+] _Requirements:", re.M)
 
 
-def read_draft(text: str, root: str, is_kiro: bool = False) -> Draft:
+def read_draft(text: str, root: str, name: str) -> Draft:
     if len(_OUTER_BOX.findall(text)) > 2 * MAX_TASKS:  # beyond doubt, and parsing would take long
         raise PlanError(1, TOO_MANY_TASKS)
     document = parse(text)
@@ -31,7 +31,7 @@ def read_draft(text: str, root: str, is_kiro: bool = False) -> Draft:
         outline = Outline(document, graph.nodes)
     draft = Draft(ignored_boxes=outline.ignored_boxes(), warnings=outline.warnings)
     fields = FieldReader(root, draft.warnings)
-    is_kiro = is_kiro or bool(_KIRO_SIGN.search(text))
+    is_kiro = ".kiro" in name.split("/") or bool(_KIRO_SIGN.search(text))
     hidden = {n for block in graph.blocks for n in range(block.start, block.end)}
 
     phases: dict[Heading | None, Phase] = {}

@@ -18,6 +18,10 @@ class Mark(NamedTuple):
     commit: str | None = None
 
 
+def names_commit(task: Task) -> bool:
+    return bool(_COMMIT_NOTE.search(task.text.partition("\n")[0]))
+
+
 def append_to_line(line: str, addition: str) -> str:
     """Adds text before the line's trailing spaces, which markdown reads as a break."""
     body = line.rstrip("\r\n \t")
@@ -31,22 +35,22 @@ class MarkedText:
         """`tasks` saves a second reading where the caller has read these very bytes."""
         self._saved = decode(data, name)
         self._lines = split_lines(self._saved.text)
-        found = read_draft(self._saved.text, root).tasks if tasks is None else tasks
+        found = read_draft(self._saved.text, root, name).tasks if tasks is None else tasks
         self._tasks = {task.id: task for task in found}
         self._boxes = {task.id: list(task.boxes) for task in self._tasks.values()}
         self._by_digest = defaultdict(list)
         for task in self._tasks.values():
             self._by_digest[task.digest].append(task)
 
-    def find(self, task_id: str, digest: str, title: str) -> Task | None:
-        """The task in this version, also if a person has since moved or reworded it."""
+    def find(self, task_id: str, digest: str, gist: str) -> Task | None:
+        """The task in this version, also if a person has since moved it or added notes."""
         namesake = self._tasks.get(task_id)
         if namesake and namesake.digest == digest:
             return namesake
         twins = self._by_digest.get(digest, [])
         if len(twins) == 1 and twins[0].has_positional_id:
             return twins[0]
-        return namesake if namesake and namesake.title == title else None
+        return namesake if namesake and namesake.gist == gist else None
 
     def mark_of(self, task: Task) -> Mark | None:
         """None for a task that has no place for a mark."""

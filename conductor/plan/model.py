@@ -98,6 +98,11 @@ class Task:
         asked = [self.title, self.substance, self.run, self.verify, self.acceptance, self.task_instructions]
         return hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:16]
 
+    @cached_property
+    def gist(self) -> str:
+        """Like `digest`, but unchanged by a note under the task."""
+        return hashlib.sha256(json.dumps([self.title, self.run, self.verify]).encode()).hexdigest()[:8]
+
     @property
     def is_open(self) -> bool:
         return self.state in ("pending", "waiting")

@@ -36,7 +36,7 @@ def load_plan(track: Track) -> Plan:
 
 def read_plan(text: str, name: str, root: Path) -> Plan:
     try:
-        draft = read_draft(text, str(root), is_kiro=".kiro" in Path(name).parts)
+        draft = read_draft(text, str(root), name)
         if not draft.tasks:
             raise _no_tasks(draft)
         put_in_order(draft)

@@ -16,6 +16,7 @@ class Listed(NamedTuple):
     standing: str  # pending, done, skipped or waiting
     is_ticked: bool = False
     has_box: bool = True
+    names_commit: bool = False
 
 
 def reconcile(state: State, listed: list[Listed], groups: dict[str, list[str]]) -> tuple[Json, list[str]]:
@@ -25,10 +26,12 @@ def reconcile(state: State, listed: list[Listed], groups: dict[str, list[str]]) 
     distrusts_ticks = bool(state.run and not state.run.ending and state.in_flight)
     durations = {task.spec.digest: task.duration for task in state.tasks.values() if task.duration}
     entries, changed, undone = [], [], []
-    for spec, standing, is_ticked, has_box in listed:
+    for spec, standing, is_ticked, has_box, names_commit in listed:
         record = records.get(spec.id)
         if record and record.status == "done":
-            if has_box and record.is_ticked and not is_ticked:
+            # A stash or a checkout takes an uncommitted tick and its commit id together; an untick leaves the id.
+            is_mislaid = not names_commit and record.result.get("commit_sha") in state.branch.unmerged
+            if has_box and record.is_ticked and not is_ticked and not is_mislaid:
                 record = None  # a person reopened it
             else:
                 standing = "done"
@@ -65,7 +68,7 @@ def _match(state: State, listed: list[Listed]) -> dict[str, TaskRecord]:
     for spec, *_ in rest:
         if spec.digest in movable and before[spec.digest] == after[spec.digest] == 1:
             records[spec.id] = done.pop(movable[spec.digest].id)
-    for spec, _, is_ticked, has_box in rest:
+    for spec, _, is_ticked, has_box, _ in rest:
         if spec.id not in records and spec.id in done and (is_ticked or not has_box):
             records[spec.id] = done[spec.id]
     return records

@@ -22,6 +22,7 @@ class Spec(NamedTuple):
     group: str | None = None
     retries: int | None = None
     is_positional: bool = False
+    gist: str = ""  # stands for its title and commands alone
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,18 @@ class RunRecord:
     ending: Json | None = None  # the RUN_ENDED payload
     ended: float | None = None
     notices: list[str] = field(default_factory=list)
+
+
+@dataclass
+class BranchRecord:
+    """`conductor/<track>` as Conductor made it."""
+
+    tip: str | None = None
+    base: str | None = None  # the user's commit that it last took in
+    target: str | None = None  # the user's branch that this came from
+    landed_tip: str | None = None  # the last tip that went through the checks
+    merged_tip: str | None = None
+    unmerged: set[str] = field(default_factory=set)  # commits of tasks
 
 
 class Pause(NamedTuple):

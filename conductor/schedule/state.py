@@ -5,7 +5,7 @@ from typing import Any
 
 from conductor.messages import ORCHESTRATOR, USER, Json, Message
 from conductor.schedule.frontier import Frontier
-from conductor.schedule.records import Attempt, Pause, Policy, RunRecord, Span, Spec, TaskRecord
+from conductor.schedule.records import Attempt, BranchRecord, Pause, Policy, RunRecord, Span, Spec, TaskRecord
 from conductor.usage import Usage
 
 
@@ -21,7 +21,7 @@ class State:
         self.usage = Usage()
         self.has_failure = False
         self.merge: Json | None = None  # a final merge that has begun and not ended
-        self.merged_tip: str | None = None
+        self.branch = BranchRecord()
         self.orphaned_work: list[str] = []  # refs of tasks that have since been edited or reset
         self.claim: Message | None = None  # by the one process that may write the state
         self._frontier: Frontier | None = None
@@ -183,6 +183,9 @@ class State:
     def _complete(self, message: Message, payload: Json) -> None:
         frontier = self.frontier
         tasks = self._close(message, "done")
+        if commit := payload.get("commit_sha"):
+            self.branch.tip = self.branch.landed_tip = commit
+            self.branch.unmerged.add(commit)
         for task in tasks:
             attempt = task.history[-1]
             task.status, task.result, task.done_as = "done", payload, task.spec.digest
@@ -253,7 +256,20 @@ class State:
         self.merge = {**payload, "began": message.time}
 
     def _merge_ended(self, _: Message, payload: Json) -> None:
-        self.merge, self.merged_tip = None, payload["merged_tip"]
+        self.merge = None
+        if payload["merged_tip"]:
+            self.branch.unmerged.clear()
+            self.branch.merged_tip = payload["merged_tip"]
+
+    def _branch_opened(self, _: Message, payload: Json) -> None:
+        branch = self.branch
+        branch.tip, branch.base, branch.target = payload["tip"], payload["base"], payload["target"]
+        if branch.tip == branch.base:
+            branch.unmerged.clear()
+
+    def _skipped(self, _: Message, payload: Json) -> None:
+        self.tasks[payload["task_id"]].status = "skipped"
+        self._frontier = None
 
     def _work_dropped(self, message: Message, _: Json) -> None:
         self.orphaned_work = []
@@ -286,6 +302,8 @@ _OWN: dict[str, Callable[[State, Message, Any], None]] = {
     "TASK_RESET": State._task_reset,
     "AGENT_PAUSED": State._paused,
     "TICKS_WRITTEN": State._ticked,
+    "BRANCH_OPENED": State._branch_opened,
+    "TASK_SKIPPED": State._skipped,
     "MERGE_STARTED": State._merge_started,
     "MERGE_ENDED": State._merge_ended,
     "WORK_DROPPED": State._work_dropped,

@@ -104,7 +104,7 @@ def next_commands(ledger: Ledger) -> list[str]:
     if ledger.orchestrator():
         return [*commands, f"conductor wait {track}"]
     if state.run and (ending.get("merge_left") or ending.get("is_unmerged")):
-        target = state.run.setup["target"].removeprefix("refs/heads/")
+        target = str(state.branch.target).removeprefix("refs/heads/")
         switch = (
             f"git switch {shlex.quote(target)} && "
             if "switched" in ending.get("merge_left", "") and target != "HEAD"

@@ -49,6 +49,13 @@ class Branch:
         self.tip = commit
         return stray
 
+    def is_spent(self, head: str) -> bool:
+        """Would nothing be lost if it started anew: is all of it in `head`, or on another branch?"""
+        if not self.tip or self.git.is_ancestor(self.tip, head):
+            return True
+        holders = self.git.run("for-each-ref", "--format=%(refname)", "--contains", self.tip, "refs/heads")
+        return any(not ref.startswith("refs/heads/conductor/") for ref in holders.split())
+
     def holds(self, commit: str) -> bool:
         return self.git.is_ancestor(commit, self.ref)
 

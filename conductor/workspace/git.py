@@ -23,6 +23,10 @@ class GitError(ConductorError):
     pass
 
 
+class DiskFull(GitError):
+    pass
+
+
 class Result(NamedTuple):
     code: int
     output: str
@@ -75,10 +79,11 @@ class Git:
         return result.output.removesuffix("\n")
 
     def error(self, command: str, result: Result) -> GitError:
-        is_full = re.search("No space left|File too large|quota exceeded", result.errors)
+        is_full = bool(re.search("No space left|File too large|quota exceeded", result.errors))
         remedy = "The disk is full. Free some space" if is_full else "Mend that"
         detail = result.errors[-2000:] or f"exit code {result.code}"
-        return GitError(f"`git {command}` failed in {self.folder}: {detail}\n{remedy} and run the same command again.")
+        kind = DiskFull if is_full else GitError
+        return kind(f"`git {command}` failed in {self.folder}: {detail}\n{remedy} and run the same command again.")
 
     def ask(self, *args: str) -> str | None:
         """The answer to a question that may have none."""
@@ -130,6 +135,10 @@ class Git:
         if result.code not in (0, 1) or not tree:
             raise self.error("merge-tree", result)
         return Merge(tree, ([path for path in dict.fromkeys(paths) if path] or ["."]) if result.code else [])
+
+    def apply(self, work: str, onto: str) -> Merge:
+        """Merges just the change that `work` makes to its parent, which `onto` may no longer descend from."""
+        return self.merge(self.private_commit(f"{onto}^{{tree}}", f"{work}^"), work)
 
     def private_commit(self, tree: str, parent: str) -> str:
         """A commit that only carries work about. It never becomes history, so it is not signed."""

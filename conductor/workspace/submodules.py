@@ -14,10 +14,11 @@ def _modules(git: Git) -> dict[str, str]:
     return {key.removeprefix("submodule.").removesuffix(".path"): path for key, _, path in pairs}
 
 
-def update(git: Git, checkout: Path) -> None:
+def update(git: Git, checkout: Path, only: list[str] | None = None) -> None:
     """Checks each one out, from the user's own copy where there is one: it may hold unpushed commits."""
     for name, path in _modules(git).items():
-        if not (commit := git.blob("HEAD", path)):
+        commit = git.blob(":0", path) if only is None or path in only else None
+        if not commit:
             continue
         source, inner = checkout / path, git.at(git.folder / path)
         settings = ["-c", f"submodule.{name}.active=true"]
@@ -45,6 +46,12 @@ def secure(git: Git, checkout: Path) -> str | None:
         ref, has_copy = f"refs/conductor/kept/{commit[:12]}", (source / ".git").exists()
         if has_copy and not git.at(source).commit_of(commit):
             inner.run("push", "-q", "--no-verify", str(source), f"{commit}:{ref}")
+        if (
+            not is_dirty
+            and not has_copy
+            and not inner.run("for-each-ref", "--contains", commit, "refs/remotes", "refs/tags")
+        ):
+            refusals.append(f"It made a commit in the submodule {path} that exists nowhere else. Push it first.")
         if is_dirty:
             kept = f" They are kept there as {ref}." if has_copy else ""
             refusals.append(f"It left uncommitted changes in the submodule {path}, and those cannot land.{kept}")
