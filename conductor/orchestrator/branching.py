@@ -18,10 +18,13 @@ async def restore_branch(run: Run) -> None:
         await run.move_branch(recorded)
 
 
-async def open_branch(run: Run) -> str:
+async def open_branch(run: Run, has_crashed: bool) -> str:
     """Brings the user's new commits onto the branch. Returns the ref that the run will merge into."""
     branch, git, known = run.require_branch(), run.site.checkout.git, run.state.branch
     target, head = await off_loop(run.site.checkout.current_branch), await off_loop(git.run, "rev-parse", "HEAD")
+    if has_crashed and known.target:  # it is still the run that began on that branch
+        commit = await off_loop(git.commit_of, known.target)
+        target, head = (known.target, commit) if commit else (target, head)
     is_ours = branch.tip == known.tip
     is_empty = is_ours and branch.tip in (known.base, known.merged_tip)
     if is_empty or await off_loop(branch.is_spent, head):

@@ -13,7 +13,7 @@ from conductor.messages import USER, Json
 from conductor.orchestrator.ledger import AlreadyRunning, Ledger
 from conductor.orchestrator.listing import settle_plan, survey
 from conductor.orchestrator.loop import Loop
-from conductor.orchestrator.outcomes import announce
+from conductor.orchestrator.outcomes import restore_events
 from conductor.orchestrator.preflight import Prepared, require_task
 from conductor.orchestrator.publisher import Publisher
 from conductor.orchestrator.run import Run
@@ -26,13 +26,13 @@ from conductor.workers.pool import Supervisors
 _STOP_PATIENCE = 45
 
 
-def execute(prepared: Prepared, supervisors: Supervisors, on_turn: Callable[[], None]) -> Json:
-    """Returns how the run ended."""
+def execute(prepared: Prepared, supervisors: Supervisors, on_turn: Callable[[], None]) -> None:
+    """How the run ended is in the ledger afterwards."""
     ledger, plan, site, programs, warnings = prepared
     with site.occupy(), ledger.claim("execute"):
         if ledger.track.plan.read_bytes() != plan.source:  # a run that has just ended ticked it
             plan = load_plan(ledger.track)
-        return asyncio.run(Loop(Run(ledger, site, supervisors, plan, programs), on_turn).execute(warnings))
+        asyncio.run(Loop(Run(ledger, site, supervisors, plan, programs), on_turn).execute(warnings))
 
 
 def stop(track: Track, warn: Callable[[str], None]) -> bool:
@@ -65,8 +65,7 @@ def _take_stock(ledger: Ledger) -> Publisher:
 
 def _publish(ledger: Ledger, publisher: Publisher) -> None:
     publisher.publish(is_final=True, reports_ticks=False)
-    announce(ledger)
-    ledger.bus.restore_task_events(ledger.state.true_events())
+    restore_events(ledger)
 
 
 def approve(track: Track, task_id: str, note: str | None) -> str:

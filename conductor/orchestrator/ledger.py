@@ -26,7 +26,7 @@ def exclusively(path: Path, who: str, remedy: str) -> Iterator[None]:
     path.parent.mkdir(parents=True, exist_ok=True)
     lock, label = FileLock(path), path.with_name(f"{path.name}-holder")
     try:
-        lock.acquire(timeout=0.5)
+        lock.acquire(timeout=2)  # a run that has just ended may still be closing down
     except Timeout:
         holder = label.read_text() if label.exists() else "Another run"
         raise AlreadyRunning(f"{holder} is already running. {remedy}") from None

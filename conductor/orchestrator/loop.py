@@ -3,9 +3,9 @@
 import asyncio
 import signal
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import asdict
 
 from conductor.errors import ConductorError, explain
@@ -14,7 +14,7 @@ from conductor.orchestrator import branching, merging
 from conductor.orchestrator.attempt import Driver
 from conductor.orchestrator.landing import reconcile_landings
 from conductor.orchestrator.listing import settle_plan
-from conductor.orchestrator.outcomes import announce
+from conductor.orchestrator.outcomes import restore_events, tidy_bus
 from conductor.orchestrator.publisher import Publisher
 from conductor.orchestrator.run import Run
 from conductor.orchestrator.verdicts import Restart
@@ -43,26 +43,27 @@ class Loop:
         self._error: Exception | None = None
         self._has_waiters = True
 
-    async def execute(self, warnings: list[str]) -> Json:
-        """Runs the plan, and returns the RUN_ENDED payload."""
-        run, ledger = self._run, self._ledger
-        with self._signals():
-            try:
-                await self._recover()
-                await self._unless_stopped(self._open_hosts())
-                self._begin(warnings)
-                try:
-                    target = await branching.open_branch(run) if run.branch else None
-                    with woken_by(ledger.bus.bell.parent, self._wake):
-                        await self._turn_until_done()
-                    ending = await self._finish(target)
-                except (ConductorError, OSError) as error:
-                    await self._end_drivers()
-                    ending = {"exit_code": 2, "reason": "error", "error": explain(error)}
-                return self._end(ending)
-            finally:
-                await self._end_drivers()
-                await self._close_hosts()
+    async def execute(self, warnings: list[str]) -> None:
+        self._stop_on_signals()
+        try:
+            has_crashed = await self._recover()
+            await self._unless_stopped(self._open_hosts())
+            self._begin(warnings)
+            self._end(await self._run_plan(has_crashed))
+        finally:
+            await self._end_drivers()
+            await self._close_hosts()
+
+    async def _run_plan(self, has_crashed: bool) -> Json:
+        """Returns the RUN_ENDED payload."""
+        try:
+            target = await branching.open_branch(self._run, has_crashed) if self._run.branch else None
+            with woken_by(self._ledger.bus.bell.parent, self._wake):
+                await self._turn_until_done()
+            return await self._finish(target)
+        except (ConductorError, OSError) as error:
+            await self._end_drivers()
+            return {"exit_code": 2, "reason": "error", "error": explain(error)}
 
     async def wind_up(self, warn: Callable[[str], None]) -> None:
         """Ends the workers of a run whose orchestrator is dead, and keeps their work."""
@@ -82,8 +83,8 @@ class Loop:
         await self._run.hosts.close()
         await self._run.local.close()
 
-    async def _recover(self) -> None:
-        """Reconciles each intent of an earlier run that has no outcome."""
+    async def _recover(self) -> bool:
+        """Reconciles each intent of an earlier run that has no outcome. Returns whether that run crashed."""
         run, state = self._run, self._state
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2 * run.settings.jobs + 4))
         if has_crashed := bool(state.run and not state.run.ending):
@@ -95,6 +96,7 @@ class Loop:
             if has_crashed:
                 await branching.restore_branch(run)
             await merging.finish_cut_short(run)
+        return has_crashed
 
     async def _open_hosts(self) -> None:
         working = (attempt for attempt in self._state.in_flight.values() if not attempt.exit)
@@ -123,7 +125,7 @@ class Loop:
 
     async def _turn_until_done(self) -> None:
         run, ledger, state = self._run, self._ledger, self._state
-        self._tidy(keep=list(state.in_flight))
+        tidy_bus(ledger, keep=list(state.in_flight))
         self._adopt()
         ledger.listeners.append(self._hear)
         began = time.monotonic()
@@ -145,27 +147,6 @@ class Loop:
             alarm = asyncio.get_running_loop().call_later(POLL, self._wake.set)
             await self._wake.wait()
             alarm.cancel()
-
-    def _tidy(self, keep: list[str]) -> None:
-        """Rebuilds the files that mirror the journal, and drops what ended attempts left."""
-        bus = self._ledger.bus
-        announce(self._ledger)
-        bus.restore_task_events(self._state.true_events())
-        for folder in list(bus.workers.iterdir()):
-            if folder.name not in keep:
-                bus.mailbox(folder.name).remove()
-        self._run.locks.release_attempts(keep)
-        strays = [name for name, entry in bus.worker_status().items() if entry.get("status") in ("RUNNING", "BLOCKED")]
-        outcomes = {
-            a.worker_id: a.outcome or (a.exit and "done") for a in self._state.attempts if a.worker_id not in keep
-        }
-        ended = {
-            name: {"status": "COMPLETE" if outcomes[name] == "done" else "FAILED"}
-            for name in strays
-            if name in outcomes
-        }
-        if ended:
-            bus.update_workers(dict(ended), {})
 
     def _adopt(self) -> None:
         for attempt in list(self._state.in_flight.values()):
@@ -202,8 +183,7 @@ class Loop:
 
     def _after_approval(self) -> None:
         with suppress(OSError):  # the next record meets a full disk too
-            announce(self._ledger)
-            self._ledger.bus.restore_task_events(self._state.true_events())
+            restore_events(self._ledger)
 
     def _dispatch(self) -> None:
         state, locks = self._state, self._run.locks
@@ -277,19 +257,17 @@ class Loop:
             return {**ending, "exit_code": code or 3, "merge_left": str(why)}
         return ending
 
-    def _end(self, ending: Json) -> Json:
+    def _end(self, ending: Json) -> None:
         try:
             unfinished = [name for name, attempt in self._state.in_flight.items() if not attempt.exit]
             self._publisher.publish(is_final=True)
-            self._tidy(keep=unfinished)
+            tidy_bus(self._ledger, keep=unfinished)
             self._ledger.record("RUN_ENDED", **ending)
             self._ledger.bus.journal.sync()
         except OSError as error:
             raise ConductorError(ending.get("error") or explain(error)) from None
-        return ending
 
-    @contextmanager
-    def _signals(self) -> Iterator[None]:
+    def _stop_on_signals(self) -> None:
         def stop() -> None:
             self._stop_signal.set()
             self._halt_with("stopped")
@@ -299,4 +277,3 @@ class Loop:
         numbers += [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # nohup
         for number in numbers:
             loop.add_signal_handler(number, stop)
-        yield

@@ -84,3 +84,26 @@ def announce(ledger: Ledger) -> None:
         and "DEP_READY" not in task.events
     ]
     ledger.record_all([*blocked, *ready(reached)])
+
+
+def restore_events(ledger: Ledger) -> None:
+    announce(ledger)
+    ledger.bus.restore_task_events(ledger.state.true_events())
+
+
+def tidy_bus(ledger: Ledger, keep: list[str]) -> None:
+    """Rebuilds the files that mirror the journal, and drops what all attempts but those in `keep` have left."""
+    bus = ledger.bus
+    restore_events(ledger)
+    for folder in list(bus.workers.iterdir()):
+        if folder.name not in keep:
+            bus.mailbox(folder.name).remove()
+    Locks(bus).release_attempts(keep)
+    busy = {name for name, entry in bus.worker_status().items() if entry.get("status") in ("RUNNING", "BLOCKED")}
+    ended: dict[str, Json] = {
+        attempt.worker_id: {"status": "COMPLETE" if attempt.outcome in ("done", None) else "FAILED"}
+        for attempt in ledger.state.attempts
+        if attempt.worker_id in busy and attempt.worker_id not in keep
+    }
+    if ended:
+        bus.update_workers(ended, {})
