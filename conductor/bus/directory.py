@@ -1,6 +1,8 @@
 """The layout of a bus folder, and the files in it that mirror the journal."""
 
 import os
+import shutil
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,6 +23,7 @@ class Bus:
         self.events = path / "events"
         self.logs = path / "logs"
         self.workers = path / "workers"
+        self._spare_mailboxes: list[Path] = []
         # Watched instead of the journal, so that the orchestrator's own lines do not wake it.
         self.bell = path / "wake" / "bell"
 
@@ -39,6 +42,29 @@ class Bus:
 
     def mailbox(self, worker_id: str) -> Mailbox:
         return Mailbox(self.workers / safe_name(worker_id))
+
+    def open_mailbox(self, worker_id: str) -> None:
+        """Reuses a closed one: making and deleting a folder would be a fifth of a short task's cost."""
+        path = self.mailbox(worker_id).path
+        if self._spare_mailboxes:
+            self._spare_mailboxes.pop().rename(path)
+        else:
+            path.mkdir(exist_ok=True)
+
+    def close_mailbox(self, worker_id: str) -> None:
+        """From here on the bus refuses the worker."""
+        spare = self.workers / f".{worker_id}"
+        with suppress(FileNotFoundError):
+            self.mailbox(worker_id).path.rename(spare)
+            for entry in os.scandir(spare):
+                shutil.rmtree(entry) if entry.is_dir(follow_symlinks=False) else os.unlink(entry)
+            self._spare_mailboxes.append(spare)
+
+    def remove_mailboxes(self, keep: Collection[str]) -> None:
+        self._spare_mailboxes.clear()
+        for folder in list(self.workers.iterdir()):
+            if folder.name not in keep:
+                Mailbox(folder).remove()
 
     def log(self, worker_id: str, part: str = "") -> Path:
         return self.logs / f"{worker_id}{part and '.'}{part}.log"

@@ -44,7 +44,6 @@ class RemoteStation:
         log = self._bus.logs / Path(job.log).name
         worker_id = Path(job.mailbox).name if job.mailbox else None
         if worker_id:  # its twin here tells the bus that the attempt is live
-            self._bus.mailbox(worker_id).path.mkdir(exist_ok=True)
             (self._bus.mailbox(worker_id).path / "briefing.json").write_text((job.files or {})["briefing.json"])
         for prompt in filter(None, (step.prompt for step in job.steps)):
             log.with_suffix(".prompt.md").write_text(prompt, "utf-8", "replace")

@@ -119,6 +119,7 @@ class Driver:
             token=job.token,
             conflicts=conflicts,
         )
+        run.ledger.bus.open_mailbox(attempt.worker_id)
         return station.run(job)
 
     async def _record_exit(self, station: Station, exit: Exit) -> None:

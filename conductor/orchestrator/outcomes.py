@@ -16,7 +16,7 @@ def record_completion(ledger: Ledger, attempt: Attempt, result: Json) -> None:
     """`result` has commit_sha, files_modified, undeclared_files, verified and summary."""
     unblocks = ledger.state.frontier.would_reach(attempt.tasks)
     common = {"worker_id": attempt.worker_id, **result, "unblocks": [task.id for task in unblocks]}
-    ledger.bus.mailbox(attempt.worker_id).remove()
+    ledger.bus.close_mailbox(attempt.worker_id)
     ledger.record_all(
         [*(("TASK_COMPLETE", {"task_id": task.id, **common}) for task in attempt.tasks), *ready(unblocks)]
     )
@@ -32,7 +32,7 @@ def ready(tasks: list[TaskRecord]) -> list[tuple[str, Json]]:
 def record_setback(ledger: Ledger, attempt: Attempt, setback: Setback) -> None:
     state = ledger.state
     about = {"worker_id": attempt.worker_id, "task_id": attempt.lead.id, "attempt": attempt.number}
-    ledger.bus.mailbox(attempt.worker_id).remove()
+    ledger.bus.close_mailbox(attempt.worker_id)
     if isinstance(setback, Limited):
         pause = decide.next_pause(state, str(attempt.agent), time.time(), setback.resets_at)
         ledger.record("AGENT_PAUSED", agent=attempt.agent, reason=setback.message, **pause._asdict())
@@ -95,9 +95,7 @@ def tidy_bus(ledger: Ledger, keep: list[str]) -> None:
     """Rebuilds the files that mirror the journal, and drops what all attempts but those in `keep` have left."""
     bus = ledger.bus
     restore_events(ledger)
-    for folder in list(bus.workers.iterdir()):
-        if folder.name not in keep:
-            bus.mailbox(folder.name).remove()
+    bus.remove_mailboxes(keep)
     Locks(bus).release_attempts(keep)
     busy = {name for name, entry in bus.worker_status().items() if entry.get("status") in ("RUNNING", "BLOCKED")}
     ended: dict[str, Json] = {
