@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Awaitable
-from contextlib import suppress
 from typing import TypeVar
 
 from conductor.claims import any_overlap
@@ -17,6 +16,7 @@ from conductor.processes import new_token
 from conductor.schedule.records import Attempt
 from conductor.waiting import cancel, off_loop
 from conductor.workers.job import Exit
+from conductor.workspace.git import GitError
 from conductor.workspace.shared import touched_since
 from conductor.workspace.snapshot import Snapshot
 from conductor.workspace.worktree import WorktreeGone
@@ -58,7 +58,7 @@ class Driver:
         except (HostLost, WorktreeGone) as loss:
             record_setback(run.ledger, attempt, Restart("interrupted", f"The last attempt was lost. {loss}"))
         except (Unusable, SetupFailed) as fault:
-            if isinstance(fault, Unusable) or not attempt.exit:
+            if isinstance(fault, Unusable) or not attempt.exit:  # else it is finished work, which is kept
                 record_setback(run.ledger, attempt, Restart("set-up fault", is_counted=False))
             remedy = "\nMend `setup` in conductor.toml and run again." if isinstance(fault, SetupFailed) else ""
             raise ConductorError(f"{fault}{remedy}") from None
@@ -182,12 +182,16 @@ class Driver:
     async def _serve(self, station: Station, request: str, asked: Json) -> None:
         run, attempt = self._run, self.attempt
         claims = [str(claim) for claim in asked["claims"]]
-        with suppress(WorktreeGone):  # reported when the worker ends
+        setback = None
+        try:
             if run.branch and asked.get("action") == "find_changed":
                 changed = await station.changed_files()
                 claims = [claim for claim in claims if any_overlap([claim], changed)]
             elif run.branch and not await station.catch_up(run.branch.tip):
-                reason = "Its changes conflicted with work that landed while it waited for a lock."
-                self.interrupt(Restart("conflict", reason, run.locks.held_by(attempt.worker_id)))
-                return
-        run.ledger.record("TREE_REPLY", worker_id=attempt.worker_id, request=request, claims=claims)
+                setback = "conflict", "Its changes conflicted with work that landed while it waited for a lock."
+        except (WorktreeGone, GitError) as error:
+            setback = "interrupted", f"The last attempt's worktree could not be read. {error}"
+        if setback:
+            self.interrupt(Restart(*setback, run.locks.held_by(attempt.worker_id)))
+        else:
+            run.ledger.record("TREE_REPLY", worker_id=attempt.worker_id, request=request, claims=claims)

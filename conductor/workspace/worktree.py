@@ -165,6 +165,7 @@ class Worktree:
         if any(PurePath(path).match(name) for path in snapshot.files for name in _MANIFESTS.split()):
             self._note(setup="")  # it may have installed what its own manifest names
         if Path(self._notes().git_folder, "HEAD").read_text().startswith("ref:"):
+            self._note(base=snapshot.base)  # first, since a crash here leads to a second snapshot
             self._move_head(snapshot.base)  # a branch checked out here could not be checked out by the user
         return snapshot
 
