@@ -20,7 +20,7 @@ _KEYS = (
 )
 _SYNONYMS = {
     **dict.fromkeys(
-        ["depends_on", "dependson", "dependencies", "needs", "requires", "blocked_by", "edges_from"], "deps"
+        ["depends_on", "dependson", "dependencies", "needs", "requires", "blocked_by", "from-edges"], "deps"
     ),
     "title": "name",
     "estimate": "estimated_duration",

@@ -158,7 +158,7 @@ def read_graph(blocks: list[Block]) -> Graph:
         before, after = edge.get("from"), graph.nodes.get(str(edge.get("to")))
         if after is None or not isinstance(before, str):
             raise PlanError(edge.line, "an edge needs `from` and `to`, each the id of a node.")
-        after.setdefault("edges_from", []).append(before)
+        after.setdefault("from-edges", []).append(before)  # no key of a node keeps a hyphen
     return graph
 
 
