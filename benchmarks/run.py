@@ -116,6 +116,15 @@ def landing() -> None:
     report("one landing with no check, median of 100", 1000 * median(end - start for start, end in pairs), "ms")
 
 
+def deadlock() -> None:
+    """Three workers that wait for each other"""
+    locks = "conductor bus lock {0} && touch {0} && until ls a b c; do sleep 0.05; done && conductor bus lock {1}"
+    with bench() as project:
+        project.conductor([Job(own, locks.format(own, other)) for own, other in ("ab", "bc", "ca")], *SHARED)
+        took = journal_times(project, "UNBLOCKED")[0] - journal_times(project, "BLOCKED")[2]
+    report("from the third wait to the first grant", took, "s", 2)
+
+
 def repository() -> None:
     """A repository of 20,000 files, with a warm pool"""
 
@@ -202,7 +211,9 @@ def reading() -> None:
 
 
 if __name__ == "__main__":
-    workloads = {run.__name__: run for run in (schedule, overhead, landing, repository, bus, idle, batch, reading)}
+    workloads = {
+        run.__name__: run for run in (schedule, overhead, landing, deadlock, repository, bus, idle, batch, reading)
+    }
     print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     for name in sys.argv[1:] or workloads:
         print(f"{name}: {workloads[name].__doc__}")
