@@ -1,6 +1,7 @@
 """Durable batches from Python."""
 
 import asyncio
+import queue
 import shutil
 import sys
 import threading
@@ -107,9 +108,11 @@ def test_a_mismatch_clears_that_record_and_all_after_it(tmp_path):
 
 
 def test_a_timeout_stays_pending_and_leaves_the_others_alone(tmp_path):
-    release = threading.Event()
-    outcomes = run(tmp_path, Call("slow", release.wait, timeout=0.05), Call("b", lambda: 2), parallel=False)
+    release, threads = threading.Event(), queue.Queue()
+    slow = Call("slow", lambda: threads.put(threading.current_thread()) or release.wait(), timeout=0.05)
+    outcomes = run(tmp_path, slow, Call("b", lambda: 2), parallel=False)
     release.set()
+    threads.get().join()
     assert "pending" in outcomes[0].error and outcomes[1].value == 2
     assert run(tmp_path, Call("slow", never, reconciler=lambda: "it went through"))[0].value == "it went through"
 
