@@ -2,12 +2,12 @@
 
 import os
 import signal
-import time
-from contextlib import suppress
 
-import psutil
 import pytest
 from harness import PYTHON, await_, signal_, task, until
+
+from conductor.workers.job import Job
+from conductor.workers.watch import TICK, Watch
 
 DETACHED = f"{PYTHON} -c 'import os, time; os.fork() and os._exit(0); os.setsid(); print(flush=True); time.sleep(300)' | head -1"
 STUBBORN = f"(trap '' TERM; sleep 300) & {DETACHED}; {signal_('in')}"
@@ -80,21 +80,11 @@ def test_a_flood_of_invalid_text_grows_neither_memory_nor_the_log_without_bound(
     log.unlink()
 
 
-def test_time_asleep_is_not_silence(project):
-    project.plan(task("a", f"{signal_('in')}; {await_('go')}"))
-    run = project.start("--stale-after", "3s", "--retries", "0")
-    project.await_flag("in")
-    frozen = project.processes()
-    for process in frozen:
-        with suppress(psutil.NoSuchProcess):
-            process.suspend()
-    time.sleep(4)  # the sleep is the subject here
-    for process in frozen:
-        with suppress(psutil.NoSuchProcess):
-            process.resume()
-    assert project.status().states == {"a": "running"}
-    project.flag("go")
-    assert run.finish().tasks["a"]["attempts"] == 1
+def test_time_asleep_is_neither_silence_nor_work():
+    watch = Watch(Job("", [], "", "", timeout=60, stale_after=10), now=0)
+    looks = [TICK, *(8 * 3600 + TICK * number for number in range(50))]  # a night passes after the first
+    reasons = [watch.reason_to_end(now, "no sign", False, None) for now in looks]
+    assert set(reasons[:35]) == {None} and reasons[-1] == "stale"
 
 
 def test_a_killed_supervisor_costs_no_retry_and_its_worker_is_ended(project):

@@ -1,6 +1,5 @@
 """Words proposals as comments, and reads the result back to see that it means what it should."""
 
-import re
 from pathlib import Path
 
 import networkx as nx
@@ -21,7 +20,7 @@ def rewrite(plan: Plan, text: str, proposals: list[Proposal], root: Path) -> tup
         comments = {"id": task.id} if task.has_positional_id else {}
         if (proposal := by_id.get(task.id)) and task.is_work:
             errors += _overrides(task, proposal)
-            comments |= {} if _is_annotated(task) else _comments(task, proposal)
+            comments |= _comments(task, proposal)
         if task.boxes:
             added = "".join(f" <!-- {key}: {value} -->" for key, value in comments.items())
             lines[task.line - 1] = append_to_line(lines[task.line - 1], added)
@@ -36,11 +35,6 @@ def rewrite(plan: Plan, text: str, proposals: list[Proposal], root: Path) -> tup
     if errors := _bypassed_gates(plan, annotated):
         raise BadAnswer(errors)
     return "".join(lines), annotated
-
-
-def _is_annotated(task: Task) -> bool:
-    """A pinned id beside `deps` is an earlier annotation, which a second opinion does not change."""
-    return bool(re.search(r"<!-- id: [^>]* --> <!-- deps: ", task.text.partition("\n")[0]))
 
 
 def _set_by_phase(task: Task) -> list[str]:
