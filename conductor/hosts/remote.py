@@ -71,7 +71,8 @@ class RemoteStation:
                 with log.open("ab") as file:
                     offset += file.write(news["log"])
                 if "exit" in news:
-                    return Exit.from_json(dict(news["exit"]._asdict()))
+                    exit: Exit = news["exit"]
+                    return exit
                 if worker_id and news["live"]:
                     self._bus.mailbox(worker_id).write("live", {**news["live"], "process": None})
                 for ticket in calls.keys() - news["requests"].keys():

@@ -48,7 +48,7 @@ def stop(track: Track, warn: Callable[[str], None]) -> bool:
             time.sleep(0.02)
         ledger.catch_up()
     last = ledger.state.run
-    if not last or (last.ending and all(attempt.exit for attempt in ledger.state.in_flight.values())):
+    if not last or (last.ending and not ledger.state.at_work):
         return process is not None
     # From the journal alone: a broken plan or config must not keep a worker alive.
     site = Site(track, Settings(isolation=last.setup["isolation"], cluster=last.setup["cluster"], cluster_wait=0))
@@ -81,19 +81,20 @@ def approve(track: Track, task_id: str, note: str | None) -> str:
     undone = [other.id for other in before if not other.is_settled and not other.spec.gate]
     if task.spec.gate and undone:
         raise ConductorError(f"The gate {task_id} follows work that is not done: {some(undone)}. Run that first.")
-    ledger = Ledger(track)
-    approval = {"task_id": task_id, "digest": task.spec.digest, "note": note}
-    with suppress(AlreadyRunning):
-        if not ledger.orchestrator():
-            with ledger.claim("approve"):
-                publisher = _take_stock(ledger)
-                ledger.bus.post("APPROVED", USER, approval)
-                ledger.catch_up()
-                _publish(ledger, publisher)
-                approval = {}
-    if approval:
-        ledger.bus.post("APPROVED", USER, approval)
+    _post_approval(Ledger(track), {"task_id": task_id, "digest": task.spec.digest, "note": note})
     return "gate" if task.spec.gate else "question" if task.question else "task"
+
+
+def _post_approval(ledger: Ledger, approval: Json) -> None:
+    """A run acts on it by itself. Between runs, its mark and events are written here."""
+    if not ledger.orchestrator():
+        with suppress(AlreadyRunning), ledger.claim("approve"):
+            publisher = _take_stock(ledger)
+            ledger.bus.post("APPROVED", USER, approval)
+            ledger.catch_up()
+            _publish(ledger, publisher)
+            return
+    ledger.bus.post("APPROVED", USER, approval)
 
 
 def reset(track: Track, task_ids: list[str]) -> list[str]:
@@ -116,7 +117,7 @@ def clean(track: Track, may_drop: Callable[[list[str]], bool]) -> Json:
     """Removes a track's worktrees. Work that did not land goes only if `may_drop` agrees."""
     ledger = Ledger(track)
     report: Json = {"track": track.name, "worktrees_removed": 0, "dropped": [], "kept": []}
-    if ledger.orchestrator() or any(not attempt.exit for attempt in ledger.state.in_flight.values()):
+    if ledger.orchestrator() or ledger.state.at_work:
         raise AlreadyRunning(
             f"{track.name} is running, or its workers may be. Run `conductor stop {track.argument}` first."
         )

@@ -99,8 +99,7 @@ class Loop:
         return has_crashed
 
     async def _open_hosts(self) -> None:
-        working = (attempt for attempt in self._state.in_flight.values() if not attempt.exit)
-        await self._run.hosts.open([attempt.start["address"] for attempt in working if attempt.start])
+        await self._run.hosts.open([attempt.start["address"] for attempt in self._state.at_work if attempt.start])
 
     async def _unless_stopped(self, work: Awaitable[None]) -> bool:
         task, stop = asyncio.ensure_future(work), asyncio.ensure_future(self._stop_signal.wait())
@@ -259,7 +258,7 @@ class Loop:
 
     def _end(self, ending: Json) -> None:
         try:
-            unfinished = [name for name, attempt in self._state.in_flight.items() if not attempt.exit]
+            unfinished = [attempt.worker_id for attempt in self._state.at_work]
             self._publisher.publish(is_final=True)
             tidy_bus(self._ledger, keep=unfinished)
             self._ledger.record("RUN_ENDED", **ending)

@@ -79,10 +79,9 @@ def _require_same_site(ledger: Ledger, site: Site) -> None:
     last = ledger.state.run
     if not last or not ledger.state.in_flight:
         return
-    has_workers = any(not attempt.exit for attempt in ledger.state.in_flight.values())
     if last.setup["isolation"] != site.isolation:
         raise ConductorError(f"The last run left work in flight. Finish it with --isolation {last.setup['isolation']}.")
-    if has_workers and bool(last.setup["cluster"]) != bool(site.settings.cluster):
+    if ledger.state.at_work and bool(last.setup["cluster"]) != bool(site.settings.cluster):
         how = f"with --cluster {last.setup['cluster']}" if last.setup["cluster"] else "without --cluster"
         raise ConductorError(
             f"The last run may still have workers. Resume it {how}, or end them with `conductor stop`."

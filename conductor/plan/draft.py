@@ -187,14 +187,14 @@ def _join_nodes(draft: Draft, graph: Graph, fields: FieldReader) -> None:
             place[task] = place[phase.tasks[-1]] if phase.tasks and phase.tasks[0].boxes else node.line
             phase.tasks.append(task)
             draft.tasks.append(task)
-        task.is_node, task.deps = True, task.deps or []
+        task.deps = task.deps or []
         for key, value in node.items():
             fields.set(task, key, value, node.lines.get(key, node.line))
         task.title = task.title or name
         task.gate = task.gate or ("gate" not in node and wording.is_gate(task.title))
     draft.tasks.sort(key=lambda task: (place[task], not task.boxes))
     for task in draft.tasks:
-        if graph.nodes and not task.is_node and not task.gate:
+        if graph.nodes and task.id not in graph.nodes and not task.gate:
             note = f"task {task.id} is missing from the YAML graph. It runs all the same; add a node for it."
             draft.warnings.append(Remark(task.line, note))
 

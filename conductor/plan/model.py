@@ -67,7 +67,6 @@ class Task:
     section: int = 0  # line of the heading above it
     is_parallel: bool = False
     keeps_order: bool = False  # a dependency of it could not be read, so it waits for all above
-    is_node: bool = False
 
     gate: bool = False
     type: str = "code"

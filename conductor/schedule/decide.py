@@ -59,7 +59,7 @@ def next_starts(
     state: State, now: float, taken_locks: Callable[[], Iterable[str]], capacity: int | None = None
 ) -> list[Start]:
     """Fills every free slot. A task that is landing holds its locks but no slot."""
-    busy = {attempt.slot for attempt in state.in_flight.values() if not attempt.exit}
+    busy = {attempt.slot for attempt in state.at_work}
     free_slots = (slot for slot in count() if slot not in busy)
     starts: list[Start] = []
     taken: list[str] | None = None

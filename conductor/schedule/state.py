@@ -32,6 +32,11 @@ class State:
             self._frontier = Frontier(self.tasks, self.policy)
         return self._frontier
 
+    @property
+    def at_work(self) -> list[Attempt]:
+        """The attempts in flight whose worker has not been seen to end."""
+        return [attempt for attempt in self.in_flight.values() if not attempt.exit]
+
     def apply(self, message: Message) -> None:
         """Only the orchestrator changes a task's state; a worker's lines are news about its attempt."""
         if message.source == ORCHESTRATOR and message.run:

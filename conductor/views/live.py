@@ -56,7 +56,7 @@ def live_view(ledger: Ledger, stream: TextIO) -> Iterator[Callable[[], None]]:
 def render(ledger: Ledger, height: int, now: float) -> RenderableType:
     state = ledger.state
     counts, holders = tally(state), Locks(ledger.bus).holders()
-    lives = {name: ledger.bus.mailbox(name).read("live") for name, a in state.in_flight.items() if not a.exit}
+    lives = {attempt.worker_id: ledger.bus.mailbox(attempt.worker_id).read("live") for attempt in state.at_work}
     spend = state.usage
     for live in lives.values():
         spend = spend.plus(Usage(*live.get("usage") or ()))

@@ -24,9 +24,8 @@ class Branch:
                 f"A branch named 'conductor' keeps git from creating {self.name}. "
                 "Rename it: git branch -m conductor conductor-work"
             )
-        for worktree in self.git.run("worktree", "list", "--porcelain", "-z").split("\0\0"):
-            path, *facts = worktree.removeprefix("worktree ").split("\0")
-            if f"branch {self.ref}" in facts and Path(path).parent != pool:
+        for path, facts in self.git.worktrees().items():
+            if f"branch {self.ref}" in facts and path.parent != pool:
                 raise ConductorError(
                     f"{self.name} is checked out in {path}, and Conductor has to move it. Switch branches there."
                 )

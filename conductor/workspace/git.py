@@ -116,6 +116,12 @@ class Git:
         """Where git keeps a file of its own for this worktree."""
         return Path(self.run("rev-parse", "--path-format=absolute", "--git-path", name))
 
+    def worktrees(self) -> dict[Path, list[str]]:
+        """Each worktree with git's facts about it, such as `branch refs/heads/main`."""
+        records = self.run("worktree", "list", "--porcelain", "-z").split("\0\0")
+        listed = (record.removeprefix("worktree ").split("\0") for record in records if record)
+        return {Path(path): facts for path, *facts in listed}
+
     def changed(self, before: str, after: str) -> list[str]:
         return self.entries("diff-tree", "-r", "-z", "--name-only", "--no-renames", before, after)
 

@@ -34,9 +34,7 @@ class Pool:
 
     def remove_all(self) -> int:
         """Only this pool's: `git worktree prune` would also drop a user's worktree on an absent disk."""
-        listing = self._repository.entries("worktree", "list", "--porcelain", "-z")
-        paths = [Path(entry.removeprefix("worktree ")) for entry in listing if entry.startswith("worktree ")]
-        ours = [path for path in paths if path.parent == self._folder]
+        ours = [path for path in self._repository.worktrees() if path.parent == self._folder]
         shutil.rmtree(self._folder, ignore_errors=True)
         for path in ours:
             self._repository.run("worktree", "remove", "-ff", str(path))
