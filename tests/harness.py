@@ -244,6 +244,17 @@ class Project:
             if process.info["name"] == "sleep" and process in self.processes()
         ]
 
+    def kill_all(self):
+        """SIGKILL for every process of this test, git included, as in a power cut."""
+        while processes := self.processes():
+            # Frozen first, so that none lives to see another die and record it.
+            for send in (psutil.Process.suspend, psutil.Process.kill):
+                for process in processes:
+                    with suppress(psutil.Error):
+                        send(process)
+        for running in self.started:
+            running.kill()
+
     def close(self):
         """Ends what is left, and returns its command lines."""
         with suppress(AssertionError):

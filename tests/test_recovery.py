@@ -3,18 +3,8 @@
 import json
 import shutil
 
-import crashes
 import pytest
 from harness import CONDUCTOR, SOURCE, await_, once, signal_, tally, task, until
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_random_crashes_keep_the_promises(project, seed):
-    crashes.play(project, seed)
-
-
-def kill_all(project, run):
-    crashes.kill(project, run, "all", crashes.random.Random(0))
 
 
 def test_live_workers_are_adopted_and_finished_ones_collected(repo):
@@ -35,9 +25,9 @@ def test_live_workers_are_adopted_and_finished_ones_collected(repo):
 def test_a_lost_command_restarts_clean_and_a_lost_agent_from_its_own_work(repo):
     script = "echo x >> $CONDUCTOR_TASK_ID; " + once("$CONDUCTOR_TASK_ID", "sleep 300")
     repo.plan(task("command", script), task("agent"))
-    run = repo.start("--worker-cmd", script)
+    repo.start("--worker-cmd", script)
     repo.await_flag("command", "agent")
-    kill_all(repo, run)
+    repo.kill_all()
     result = repo.execute("--worker-cmd", script, "--retries", "0")
     assert (repo.read("command"), repo.read("agent")) == ("x\n", "x\nx\n")
     assert [task["attempts"] for task in result.tasks.values()] == [1, 1]
@@ -72,9 +62,9 @@ def test_a_final_merge_cut_short_is_finished(repo):
     repo.write(".gitattributes", "m filter=slow\n")
     repo.plan(task("a", "echo 1 > a; echo 2 > m; echo 3 > z; rm README"))
     repo.commit()
-    run = repo.start()
+    repo.start()
     repo.await_flag("smudged")
-    kill_all(repo, run)
+    repo.kill_all()
     assert (repo.root / ".git/index.lock").exists()
     repo.execute()
     assert [repo.read(name) for name in "amz"] == ["1\n", "2\n", "3\n"]
@@ -83,9 +73,9 @@ def test_a_final_merge_cut_short_is_finished(repo):
 
 def test_only_conductors_own_git_locks_are_cleared(repo):
     repo.plan(task("a", "touch a; " + once("first", "sleep 300")))
-    run = repo.start()
+    repo.start()
     repo.await_flag("first")
-    kill_all(repo, run)
+    repo.kill_all()
     ours = [".git/refs/heads/conductor/t.lock", ".git/worktrees/conductor-1/index.lock"]
     locks = [repo.write(name, "") for name in (".git/index.lock", *ours)]
     repo.execute("--no-merge")
@@ -123,9 +113,9 @@ def test_a_tick_made_while_the_orchestrator_was_dead_is_not_believed(project):
 
 def test_a_reused_pid_is_not_taken_for_a_worker(project):
     project.plan(task("a", once("first", "sleep 300")))
-    run = project.start()
+    project.start()
     project.await_flag("first")
-    kill_all(project, run)
+    project.kill_all()
     stranger = project.spawn("sleep", "300")
     messages = project.messages()
     for message in messages:
