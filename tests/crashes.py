@@ -1,128 +1,164 @@
-"""Kills parts of a git run at random moments, resumes it, and checks the five promises.
+"""Kills parts of a git run at the moments that a seed names, resumes it, and checks the five promises.
 
 python tests/crashes.py ROUNDS [FIRST_SEED]
 """
 
-import json
-import os
 import random
 import shutil
 import sys
 import tempfile
-import time
 import traceback
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
+import crash_plan
+import crash_promises
 import psutil
-from harness import Project, link_tools, tally, task, until
+from crash_moments import Pause, Step, counting_git
+from harness import CONDUCTOR, Project, link_tools, until
 
-TASKS = list("abcde")
-# Appending makes a deed that was done twice visible.
-WORK = f"{tally()}; sleep 0.05; echo once >> $CONDUCTOR_TASK_ID.txt"
-COUNT = "echo $(($(cat counter) + 1)) > counter"
-AGENT = f"{tally()}; cat a.txt > /dev/null && sleep 0.05 && echo once > $CONDUCTOR_TASK_ID.txt"
-CHECK = 'git rev-parse HEAD >> "$FLAGS/checked"'
-OPTIONS = ("--worker-cmd", AGENT, "--verify", CHECK, "--retries", "9", "-j", "3")
-# A whole run journals about this many lines; counting them spreads the kills evenly on any machine.
-JOURNAL_LINES = 65
+ENDS_THE_RUN = ["orchestrator", "everything"]
+VICTIMS = [*ENDS_THE_RUN * 3, "worker", "worker", "supervisor", "supervisor and its parent"]
+CHANCE_OF_A_KILL = {"start": 0.25, "overlap": 0.75, "mending": 0.2, "last": 0.2, "merge": 0.35}
+CHANCE_OF_A_KILL_IN_RECOVERY = 0.15
 
 
-def set_up(repo):
-    repo.init_git()
-    repo.write("counter", "0\n")
-    repo.write("conductor/tracks/t/metadata.json", "{}\n")
-    repo.plan(
-        task("a", WORK),
-        task("b", f"{WORK}; {COUNT}", deps="a", files="counter, b.txt"),
-        task("c", f"{WORK}; conductor bus lock counter && {COUNT}"),
-        task("d", deps="a"),
-        task("e", f"cat b.txt c.txt d.txt && {{ {WORK}; }}", deps="b, c, d"),
-    )
-    repo.commit()
-    repo.write("loose", "mine\n")
-    repo.write("README", "staged\n")
-    repo.git("add", "README")
+class Kill(NamedTuple):
+    victim: str
+    moment: Pause | Step
+
+    def __str__(self):
+        owner = "" if self.victim in ENDS_THE_RUN else f"{self.moment.task or 'the check'}'s "
+        return f"kill {owner}{self.victim} {self.moment}"
+
+    def perform(self, round):
+        """False if the victim had ended by itself."""
+        if self.victim not in ENDS_THE_RUN:
+            return any([kill_process(process) for process in self._processes(round.repo)])  # noqa: C419 - all of them
+        was_running = round.run.process.poll() is None
+        round.run.kill()  # first, so that it sees no other death
+        round.run = None
+        if self.victim == "everything":
+            round.repo.kill_all()
+        return was_running
+
+    def _processes(self, repo):
+        if self.victim == "worker":
+            return [self.moment.waiting_process(repo)]
+        if self.moment.task:
+            starts = [start for start in repo.payloads("WORKER_STARTED") if start["task_id"] == self.moment.task]
+            pid = starts[-1]["address"]["supervisor"][0]
+        else:
+            pid = parent_id(self.moment.waiting_process(repo))
+        ours = {process.pid: process for process in repo.processes()}
+        for run in repo.started:
+            ours.pop(run.pid, None)
+        supervisor = ours.get(pid)
+        return [supervisor] if self.victim == "supervisor" else [ours.get(parent_id(supervisor)), supervisor]
 
 
-def kill(repo, run, victim, choose):
-    """False if there was no such process just then."""
-    if victim == "orchestrator":
-        run.kill()
-        return True
-    if victim == "all":
-        while processes := repo.processes():
-            for process in choose.sample(processes, len(processes)):
-                with suppress(psutil.Error):
-                    process.kill()
-        run.kill()
-        return True
-    candidates = []
-    for process in repo.processes():
-        with suppress(psutil.Error, ProcessLookupError, IndexError):
-            is_supervisor = "nursery" in process.cmdline()[-1]
-            is_worker = "CONDUCTOR_WORKER_ID" in process.environ() and process.pid == os.getsid(process.pid)
-            candidates += [process] if (is_supervisor if victim == "supervisor" else is_worker) else []
-    with suppress(psutil.Error, IndexError):
-        choose.choice(candidates).kill()
-        return True
+def parent_id(process):
+    with suppress(psutil.Error):
+        return process and process.ppid()
+
+
+def kill_process(process):
+    with suppress(psutil.Error):
+        if process:
+            process.kill()
+            return True
     return False
 
 
-def assert_ticks_are_true(repo):
-    ticked = [name for name in TASKS if f"[x] Do {name}" in repo.plan_text]
-    if ticked:
-        assert set(ticked) <= set(repo.landed("conductor/t"))
+def can_be_killed(victim, moment):
+    """Is it there at that moment?"""
+    if victim in ENDS_THE_RUN:
+        return True
+    if isinstance(moment, Pause):
+        return bool(moment.task) or (victim != "worker" and moment.name.endswith("is being checked"))
+    return victim != "worker" and moment.line in ("WORKER_STARTED", "WORKER_EXITED") and not moment.git_call
 
 
-def play(repo, seed):
-    """Returns who was killed."""
-    choose, killed = random.Random(seed), []
-    set_up(repo)
-    run = repo.start(*OPTIONS)
-    victims = ["orchestrator", "orchestrator", "all", "all", "supervisor", "worker"]
-    for line in sorted(choose.randrange(JOURNAL_LINES) for _ in range(choose.randint(1, 3))):
-        until(lambda: len(repo.messages()) >= line or run.process.poll() is not None)  # noqa: B023
-        time.sleep(choose.random() * 0.06)
-        victim, is_killed = choose.choice(victims), False
-        while run.process.poll() is None and not (is_killed := kill(repo, run, victim, choose)):
-            time.sleep(0.01)
-        if is_killed:
-            killed.append(victim)
-            assert_ticks_are_true(repo)
-            if victim in ("orchestrator", "all"):
-                run = repo.start(*OPTIONS)
-    result = run.finish()
-
-    checked = (repo.flags / "checked").read_text().split()
-    assert all(task["verified"] and task["commit_sha"] in checked for task in result.tasks.values())
-    assert repo.plan_text.count("[x]") == len(TASKS)
-
-    assert repo.git("status", "--porcelain").splitlines() == ["M  README", "?? loose"]
-    assert (repo.read("loose"), repo.read("README")) == ("mine\n", "staged\n")
-
-    assert sorted(repo.landed()) == sorted(p["task_id"] for p in repo.payloads("TASK_COMPLETE")) == TASKS
-    assert [repo.read(f"{name}.txt") for name in TASKS] == ["once\n"] * 5 and repo.read("counter") == "2\n"
-    if set(killed) <= {"orchestrator"}:
-        assert sorted(repo.tallies()) == TASKS
-    if "worker" not in killed and "all" not in killed:
-        assert not repo.messages("TASK_RETRY")
-
-    until(lambda: not repo.processes(), "the last processes to end", timeout=10)
-    assert json.loads((repo.bus / "locks.json").read_text()) == {}
-    assert [*repo.bus.glob("locks/*"), *repo.bus.glob("workers/*"), *repo.root.glob(".git/**/*.lock")] == []
-    assert [name for name in repo.events() if name.startswith("TASK_")] == [f"TASK_COMPLETE_{n}" for n in TASKS]
-
-    assert_no_worker_idled(repo)
-    return killed
+def draw_kill(choose, groups):
+    """The victim comes first, or one that has few moments would hardly ever be drawn."""
+    while True:
+        victim = choose.choice(VICTIMS)
+        fitting = [[moment for moment in group if can_be_killed(victim, moment)] for group in groups]
+        if any(fitting):
+            return Kill(victim, choose.choice(choose.choice(list(filter(None, fitting)))))
 
 
-def assert_no_worker_idled(repo):
-    """In this plan a slot is always free for `d`, so it starts before anything later than `a` lands."""
-    order = [(m["type"], m["payload"].get("task_id")) for m in repo.messages()]
-    assert order.index(("WORKER_DISPATCHED", "d")) < order.index(("TASK_COMPLETE", "b"))
+class Script(NamedTuple):
+    """All that a seed decides. An action is anything with a `moment`, a `perform` and a description."""
+
+    seed: int
+    last_fails: bool
+    actions: list
+
+    @classmethod
+    def draw(cls, seed):
+        choose, actions = random.Random(seed), []
+        last_fails = choose.random() < 0.3
+        while not actions:
+            # One to a stage, since the order of two moments within a stage depends on timing.
+            for stage, groups in crash_plan.stages(last_fails).items():
+                if choose.random() < CHANCE_OF_A_KILL[stage]:
+                    actions.append(kill := draw_kill(choose, groups))
+                    if kill.victim in ENDS_THE_RUN and choose.random() < CHANCE_OF_A_KILL_IN_RECOVERY:
+                        actions.append(draw_kill(choose, [crash_plan.recovery_from(kill.moment)]))
+        return cls(seed, last_fails, actions)
+
+    def __str__(self):
+        return f"seed {self.seed}: " + "; ".join([*map(str, self.actions), *["last fails"] * self.last_fails])
+
+
+class Round:
+    def __init__(self, repo, script):
+        self.repo, self.script = repo, script
+        self.run = None  # an action that ends the run clears it, and the round starts another
+        self.performed = []
+
+    def play(self):
+        try:
+            self._play()
+        except Exception as error:
+            lines = [f"{line['type']} {line['payload'].get('task_id', '')}".strip() for line in self.repo.messages()]
+            error.add_note(f"The journal ends with: {', '.join(lines[-8:])}")
+            error.add_note(f"{self.script}\nReplay it: python tests/crashes.py 1 {self.script.seed}")
+            raise
+
+    def _play(self):
+        repo, (_, last_fails, actions) = self.repo, self.script
+        crash_plan.set_up(repo, last_fails)
+        self._environment = counting_git(repo)
+        for action in actions:
+            action.moment.prepare(repo)
+        for action in actions:
+            action.moment.arm(repo)
+            self._ensure_run()
+            self._await(action.moment)
+            if action.perform(self):
+                self.performed.append(action)
+            crash_promises.check_after_kill(repo)
+            action.moment.let_pass(repo)
+        self._ensure_run()
+        until(self._has_ended, "the run to end")
+        kills = [action for action in self.performed if isinstance(action, Kill)]
+        crash_promises.check_at_end(repo, self.run.finish(int(last_fails)), last_fails, kills)
+
+    def _has_ended(self):
+        return self.run.process.poll() is not None
+
+    def _ensure_run(self):
+        if not self.run:
+            self.run = self.repo.spawn(CONDUCTOR, "execute", "t", "--json", *crash_plan.OPTIONS, env=self._environment)
+
+    def _await(self, moment):
+        until(lambda: self._has_ended() or moment.has_come(self.repo), f"the moment {moment}")
+        assert moment.has_come(self.repo), f"the run ended before the moment {moment}\n{self.run.errors()[-3000:]}"
 
 
 def main(rounds, first_seed=0):
@@ -130,24 +166,30 @@ def main(rounds, first_seed=0):
     (scratch / "tools").mkdir()
     tools = link_tools(scratch / "tools")
 
-    def round(seed):
+    def play(seed):
+        """Returns the round, if it kept the promises."""
         (scratch / str(seed)).mkdir()
-        repo = Project(scratch / str(seed), tools)
+        round = Round(Project(scratch / str(seed), tools), Script.draw(seed))
         try:
-            killed = play(repo, seed)
+            round.play()
         except Exception:
-            print(f"seed {seed} failed in {repo.base}\n{traceback.format_exc()}", flush=True)
-            return ["failed round"]
+            print(f"FAILED in {round.repo.base}\n{traceback.format_exc()}", flush=True)
+            round.repo.kill_all()
+            return None
         finally:
-            repo.close()
-        shutil.rmtree(repo.base)
-        return killed
+            round.repo.close()
+        missed = [f" (too late to {action})" for action in round.script.actions if action not in round.performed]
+        print(f"{round.script}{''.join(missed)}\n", end="", flush=True)
+        shutil.rmtree(round.repo.base)
+        return round
 
     with ThreadPoolExecutor(2) as pool:
-        counts = Counter(kill for kills in pool.map(round, range(first_seed, first_seed + rounds)) for kill in kills)
-    failed = counts.pop("failed round", 0)
-    print(f"{rounds - failed} of {rounds} rounds kept the promises; kills: {dict(counts)}")
-    return bool(failed)
+        kept = list(filter(None, pool.map(play, range(first_seed, first_seed + rounds))))
+    victims = Counter(action.victim for round in kept for action in round.performed if isinstance(action, Kill))
+    print(f"{len(kept)} of {rounds} rounds kept the promises, through {victims.total()} kills: {dict(victims)}")
+    if len(kept) == rounds:
+        shutil.rmtree(scratch)
+    return len(kept) < rounds
 
 
 if __name__ == "__main__":
