@@ -2,7 +2,9 @@
 
 import os
 import signal
+from contextlib import suppress
 
+import psutil
 import pytest
 from harness import PYTHON, await_, signal_, task, until
 
@@ -67,12 +69,18 @@ def test_a_worker_that_hangs_after_its_verdict_is_ended_and_believed(project):
     assert (result["attempts"], result["summary"]) == (1, "fine")
 
 
+def memory_of_each(processes):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):  # a shell that waits for a flag starts one short `sleep` after another
+            yield process.memory_info().rss
+
+
 def test_a_flood_of_invalid_text_grows_neither_memory_nor_the_log_without_bound(project):
     flood = f"{PYTHON} -c 'import os; [os.write(1, bytes([255]) * 2**20) for _ in range(1024)]'"
     project.plan(task("a", f"{flood}; echo the end; {signal_('in')}; {await_('go')}; false"))
     run = project.start("--retries", "0")
     project.await_flag("in")
-    assert max(process.memory_info().rss for process in project.processes()) < 150 * 2**20
+    assert max(memory_of_each(project.processes())) < 150 * 2**20
     project.flag("go")
     assert run.finish(1).tasks["a"]["error"].endswith("the end")
     log = project.bus / "logs/w1-a.log"
