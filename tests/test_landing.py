@@ -1,6 +1,8 @@
 """A tick is true: worktrees and the landing queue, on real git."""
 
 import re
+import shutil
+import signal
 
 import pytest
 from harness import await_, once, signal_, tally, task
@@ -96,6 +98,33 @@ def test_two_changes_that_pass_alone_and_fail_together_do_not_both_land(repo):
     [loser] = [task for task in result.tasks.values() if task["state"] == "failed"]
     assert repo.git("show", f"{loser['saved_work']}:{loser['id']}.txt") == loser["id"]
     assert loser["saved_work"] in repo.run("status", "t").out
+
+
+@pytest.mark.parametrize("isolation", ["worktree", "shared"])
+@pytest.mark.parametrize(
+    ("unit", "failing"), [("a", "a"), ("a", "run"), ("abc", "a"), ("abc", "b"), ("abc", "c"), ("abc", None)]
+)
+def test_each_tasks_check_and_then_the_runs_must_pass(repo, isolation, unit, failing):
+    def check(name):
+        # It passes without the change, so the starting tree is green.
+        return f"test -e a.txt || exit 0; {tally(name)}; echo {name} says $((40+2)); test {name} != {failing}"
+
+    repo.plan(*(task(name, OWN_FILE, lands_with=None if name == "a" else "a", verify=check(name)) for name in unit))
+    result = repo.execute("--verify", check("run"), "--isolation", isolation, "--retries", "0", code=None)
+    checks = [*unit, "run"]
+    if failing:
+        assert (result.code, set(result.states.values())) == (1, {"failed"})
+        assert f"{failing} says 42" in result.tasks["a"]["error"]
+        assert repo.tallies() == checks[: checks.index(failing) + 1]
+        assert repo.landed() == [] and "[x]" not in repo.plan_text
+    else:
+        assert (result.code, repo.tallies()) == (0, checks)
+
+
+def test_a_unit_ends_at_its_first_failing_command(repo):
+    repo.plan(task("a", OWN_FILE), task("b", "false", deps="a"), task("c", tally(), deps="b", lands_with="a"))
+    assert set(repo.execute("--retries", "0", code=1).states.values()) == {"failed"}
+    assert repo.tallies() == repo.landed() == []
 
 
 def test_checks_overlap(repo):
@@ -302,6 +331,24 @@ def test_a_stopped_agent_carries_on_from_its_own_work(repo):
     repo.run("stop", "t")
     assert run.finish(130).tasks["a"]["saved_work"]
     assert repo.execute("--worker-cmd", agent).tasks["a"]["files_modified"] == ["half", "whole"]
+
+
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_a_stop_lets_a_landing_that_is_moving_the_branch_finish(repo, when):
+    git, pause = shutil.which("git"), f"{signal_('moving')}; {await_('go')}"
+    steps = f'{pause}; exec {git} "$@"' if when == "before" else f'{git} "$@" || exit; {pause}; exit 0'
+    moves_the_branch = '*"update-ref refs/heads/conductor/t "*'
+    repo.plan(task("a", f"{await_('witness')}; {OWN_FILE}"), task("witness", f"{signal_('witness')}; sleep 300"))
+    repo.program("git", f'test -e "$FLAGS/witness" && case "$*" in {moves_the_branch}) {steps};; esac; exec {git} "$@"')
+    run = repo.start()
+    repo.await_flag("moving")
+    run.process.send_signal(signal.SIGINT)
+    repo.await_message("TASK_REQUEUED")  # the witness has been ended, so the stop has been heard
+    repo.flag("go")
+    result = run.finish(130)
+    assert result.states == {"a": "done", "witness": "pending"} and "[x] Do a" in repo.plan_text
+    assert (repo.landed("conductor/t"), repo.landed("main")) == (["a"], [])
+    assert result.tasks["a"]["commit_sha"] == repo.git("rev-parse", "conductor/t")
 
 
 def test_a_check_cannot_pass_on_an_ignored_file_that_the_worker_left(repo):
