@@ -37,6 +37,14 @@ def until(condition, what="a condition", timeout=PATIENCE):
     return value
 
 
+def kill_together(processes):
+    """They are frozen first, so that none lives to see another die and act on it."""
+    for send in (psutil.Process.suspend, psutil.Process.kill):
+        for process in processes:
+            with suppress(psutil.Error):
+                send(process)
+
+
 def task(id, run=None, deps="none", title=None, **keys):
     """One line of a plan."""
     comments = {"deps": deps, "run": run, **keys}
@@ -247,11 +255,7 @@ class Project:
     def kill_all(self):
         """SIGKILL for every process of this test, git included, as in a power cut."""
         while processes := self.processes():
-            # Frozen first, so that none lives to see another die and record it.
-            for send in (psutil.Process.suspend, psutil.Process.kill):
-                for process in processes:
-                    with suppress(psutil.Error):
-                        send(process)
+            kill_together(processes)
         for running in self.started:
             running.kill()
 

@@ -90,6 +90,25 @@ def test_a_plan_with_the_users_own_edits_is_ticked_but_not_committed(repo):
     assert repo.git("status", "--porcelain") == "M conductor/tracks/t/plan.md" and "[x]" in repo.plan_text
 
 
+@pytest.mark.parametrize(
+    ("name", "addition"), [("plan.md", "\nA staged note.\n"), ("metadata.json", "\n")], ids=["plan", "metadata"]
+)
+def test_a_staged_version_of_the_plan_or_its_metadata_stays_staged(repo, name, addition):
+    path = f"conductor/tracks/t/{name}"
+    repo.plan(task("a", "touch a"))
+    repo.write("conductor/tracks/t/metadata.json", "{}\n")
+    repo.commit()
+    committed = repo.read(path)
+    repo.write(path, committed + addition)
+    repo.git("add", path)
+    # The index now has the only copy, and the file will differ from the commit by Conductor's marks alone.
+    repo.write(path, committed)
+    before = repo.git("rev-parse", f":{path}", f"HEAD:{path}")
+    repo.execute()
+    assert repo.git("rev-parse", f":{path}", f"HEAD:{path}") == before
+    assert repo.git("status", "--porcelain") == f"MM {path}" and repo.landed() == ["a"]
+
+
 def test_an_ignored_plan_works_and_its_spec_is_readable(repo):
     commit_file(repo, ".gitignore", "conductor/\n")
     repo.plan(task("a"))

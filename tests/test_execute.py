@@ -1,9 +1,10 @@
 """A run in a shared folder: order, retries, gates, marks and results."""
 
 import json
+import sys
 
 import pytest
-from harness import await_, once, signal_, tally, task, until
+from harness import CONDUCTOR, await_, once, signal_, tally, task, until
 
 
 def test_a_diamond_runs_its_middle_side_by_side_and_reports_by_task_and_group(project):
@@ -216,6 +217,46 @@ def test_a_persons_edits_stay_and_anyone_elses_tick_is_undone(project):
         "- [x] Task: One",
         "- [ ] Task: Two",
     ]
+
+
+# Runs a command, and saves the plan and its metadata just as the command begins to write a file beside them.
+SAVING_MEANWHILE = """
+import itertools, json, os, pathlib, runpy, sys
+
+track, tally = pathlib.Path("conductor/tracks/t").resolve(), pathlib.Path(os.environ["FLAGS"], "tally")
+is_saving, writes = False, itertools.count()
+
+def save(event, args):
+    global is_saving
+    if event != "open" or is_saving or isinstance(args[0], int) or not args[2] & (os.O_WRONLY | os.O_RDWR):
+        return
+    # Every other write is left alone, so that a second try gets through.
+    if pathlib.Path(os.fsdecode(args[0])).parent == track and next(writes) % 2 == 0:
+        is_saving, note = True, f"note-{len(tally.read_text().split())}"
+        plan, metadata = track / "plan.md", track / "metadata.json"
+        plan.write_text(f"{plan.read_text()}\\n{note}\\n")
+        metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {note: True}))
+        tally.write_text(f"{tally.read_text()} {note}")
+        is_saving = False
+
+tally.touch()
+sys.addaudithook(save)
+del sys.argv[0]
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+
+
+def test_a_save_in_the_middle_of_marking_is_kept_along_with_the_marks(project):
+    project.plan(task("a", "true"), task("b", "true", deps="a"), "\n## Notes\n")
+    metadata = project.write("conductor/tracks/t/metadata.json", "{}\n")
+    for command, done in [(["execute", "t"], ["a", "b"]), (["reset", "t", "b"], ["a"])]:
+        earlier = project.tallies()
+        project.spawn(sys.executable, "-P", "-c", SAVING_MEANWHILE, CONDUCTOR, *command).finish()
+        notes, saved = project.tallies(), json.loads(metadata.read_text())
+        assert len(notes) > len(earlier)
+        assert project.plan_text.partition("## Notes")[2].split() == notes
+        assert [key for key in saved if key.startswith("note-")] == notes
+        assert [name for name in "ab" if f"[x] Do {name}" in project.plan_text] == saved["completed_tasks"] == done
 
 
 def test_an_unticked_task_runs_again_and_an_edited_one_is_pointed_out(project):

@@ -1,10 +1,14 @@
 """Nothing is done twice, wherever a crash falls."""
 
 import json
+import os
 import shutil
+import sys
+from contextlib import suppress
 
+import psutil
 import pytest
-from harness import CONDUCTOR, SOURCE, await_, once, signal_, tally, task, until
+from harness import CONDUCTOR, SOURCE, await_, kill_together, once, signal_, tally, task, until
 
 
 def test_live_workers_are_adopted_and_finished_ones_collected(repo):
@@ -56,19 +60,39 @@ def test_a_task_lands_exactly_once_wherever_the_kill_falls(repo, command, when):
     assert repo.git("status", "--porcelain") == "" and "[x]" in repo.plan_text
 
 
-def test_a_final_merge_cut_short_is_finished(repo):
+def cut_the_final_merge_short(repo):
+    """git dies having removed README and written `a`, in the middle of `m`, and before `y` and `z`."""
     in_checkout = f'case "$PWD" in *projéct) {once("smudged", "sleep 300")};; esac; cat'
     repo.git("config", "filter.slow.smudge", in_checkout)
     repo.write(".gitattributes", "m filter=slow\n")
-    repo.plan(task("a", "echo 1 > a; echo 2 > m; echo 3 > z; rm README"))
+    repo.write("y", "old\n")
+    repo.plan(task("a", "echo 1 > a; echo 2 > m; echo new > y; echo 3 > z; rm README"))
     repo.commit()
     repo.start()
     repo.await_flag("smudged")
     repo.kill_all()
     assert (repo.root / ".git/index.lock").exists()
+
+
+def test_a_final_merge_cut_short_is_finished(repo):
+    cut_the_final_merge_short(repo)
     repo.execute()
-    assert [repo.read(name) for name in "amz"] == ["1\n", "2\n", "3\n"]
+    assert [repo.read(name) for name in "amyz"] == ["1\n", "2\n", "new\n", "3\n"]
     assert repo.landed() == ["a"] and repo.git("status", "--porcelain") == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("README", "mine\n"), ("a", "1\nmine\n"), ("y", "old\nmine\n"), ("z", "mine\n")],
+    ids=["removed by the merge", "already written", "not yet changed", "not yet added"],
+)
+def test_a_final_merge_cut_short_is_not_finished_over_the_users_edits(repo, name, text):
+    cut_the_final_merge_short(repo)
+    repo.write(name, text)
+    result = repo.execute(code=None)
+    assert repo.read(name) == text
+    assert "uncommitted work" in result.expect(3).json["merge_left"]
+    assert (repo.landed("main"), repo.landed("conductor/t")) == ([], ["a"])
 
 
 def test_only_conductors_own_git_locks_are_cleared(repo):
@@ -98,6 +122,58 @@ def test_an_edited_or_displaced_task_inherits_no_result(project):
     result = project.execute()
     assert project.tallies() == ["old", "new", "inserted"]
     assert "changed since" not in result.err and result.tasks["1.2"]["attempts"] == 1
+
+
+@pytest.mark.parametrize("old_attempt", ["finished unseen", "was being checked", "was stopped", "still works"])
+def test_an_edited_tasks_old_work_is_kept_and_does_not_land(repo, old_attempt):
+    pause = f"{signal_('in')}; {await_('go')}"
+    is_in_check = old_attempt in ("was being checked", "was stopped")
+    repo.plan(task("a", "touch old", verify=pause) if is_in_check else task("a", f"touch old; {pause}"))
+    run = repo.start()
+    repo.await_flag("in")
+    if old_attempt == "was stopped":
+        repo.run("stop", "t")
+    run.kill()
+    if old_attempt != "still works":
+        repo.flag("go")
+        until(lambda: not repo.processes())
+    repo.plan(task("a", "touch new"))
+    assert repo.execute("--retries", "0").tasks["a"]["files_modified"] == ["new"]
+    assert repo.landed() == ["a"] and repo.git("ls-files").split() == ["README", "new"]
+    [kept] = repo.git("for-each-ref", "--format=%(refname)", "refs/conductor").split()
+    assert repo.git("ls-tree", "--name-only", kept).split() == ["README", "old"]
+
+
+def kill_conductor_but_not_its_commands(project):
+    own = []
+    for process in project.processes():
+        with suppress(psutil.Error):
+            own += [process] if os.path.samefile(process.exe() or "/", sys.executable) else []
+    kill_together(own)
+
+
+@pytest.mark.parametrize(
+    ("chore", "command"),
+    [("check", "execute"), ("check", "stop"), ("setup", "execute"), ("hook", "execute"), ("filter", "execute")],
+)
+def test_what_a_dead_run_left_running_is_ended(repo, chore, command):
+    repo.program("chore", once("first", 'echo $$ > "$FLAGS/pid"; ' + signal_("in") + "; exec sleep 300", "cat"))
+    repo.write("conductor.toml", {"check": "verify = 'chore'", "setup": "setup = 'chore'"}.get(chore, ""))
+    if chore == "hook":
+        repo.write(".git/hooks/pre-commit", "#!/bin/sh\nchore\n").chmod(0o755)
+    if chore == "filter":
+        repo.git("config", "filter.slow.smudge", "chore")
+        repo.write(".git/info/attributes", "README filter=slow\n")
+    repo.plan(task("a", "touch a"))
+    run = repo.start()
+    repo.await_flag("in")
+    kill_conductor_but_not_its_commands(repo)
+    run.finish(-9)
+    leftover = psutil.Process(int((repo.flags / "pid").read_text()))
+    until(lambda: leftover in repo.processes())
+    repo.run(command, "t")
+    assert leftover not in repo.processes()
+    assert repo.landed() == (["a"] if command == "execute" else [])
 
 
 def test_a_tick_made_while_the_orchestrator_was_dead_is_not_believed(project):
