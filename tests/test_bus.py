@@ -2,6 +2,7 @@
 
 import json
 from datetime import UTC, datetime
+from fnmatch import fnmatchcase
 
 import pytest
 from harness import CONDUCTOR, await_, once, signal_, task
@@ -26,11 +27,24 @@ def table(project):
     return json.loads((project.bus / "locks.json").read_text())
 
 
+def holders_of(project):
+    return {claim: entry["worker_id"] for claim, entry in table(project).items()}
+
+
+def covers(claim, other):
+    """Is `other` the claim itself, inside it as a folder, or matched by it as a glob?"""
+    return fnmatchcase(other, claim) or fnmatchcase(other, f"{claim}/*")
+
+
 def assert_never_two_holders(project):
     holders = {}
     for message in project.messages():
         if message["type"] == "FILE_LOCK":
-            assert holders.setdefault(message["payload"]["filepath"], message["source"]) == message["source"]
+            claim, taker = message["payload"]["filepath"], message["source"]
+            for held, holder in holders.items():
+                is_clash = holder != taker and (covers(held, claim) or covers(claim, held))
+                assert not is_clash, f"{taker} took {claim} while {holder} held {held}"
+            holders[claim] = taker
         elif message["type"] == "FILE_UNLOCK":
             del holders[message["payload"]["filepath"]]
     assert holders == {}
@@ -94,16 +108,64 @@ def test_a_holder_is_not_queued_behind_one_who_waits_for_it(project, bus):
     bob.finish()
 
 
-def test_declared_files_and_a_groups_resources_are_taken_in_turn(project):
-    alone = "mkdir busy && sleep 0.1 && rm -r busy"
-    nodes = "".join(
-        f"    - {{id: {n}, run: {alone}, files: ['{f}']}}\n" for n, f in [("a", "src"), ("b", "src/*.py"), ("c", "z")]
-    )
+@pytest.mark.parametrize("claims", [("src/a.py", "src/*.py", "src"), ("src", "src/*.py", "src/a.py")])
+def test_a_file_and_a_glob_and_a_folder_that_cover_it_are_taken_in_turn(project, claims):
+    project.plan(*(task(name, "true", files=claim) for name, claim in zip("abc", claims, strict=True)))
+    project.execute()
+    assert sorted(lock["filepath"] for lock in project.payloads("FILE_LOCK")) == sorted(claims)
+    assert_never_two_holders(project)
+
+
+def test_a_groups_resources_are_taken_in_turn(project):
+    nodes = "".join(f"    - {{id: {name}, run: 'true', files: [{name}.txt]}}\n" for name in "abc")
     project.plan(
         f"```yaml\ndag:\n  nodes:\n{nodes}  parallel_groups:\n",
         "    - {id: g, tasks: [a, b, c], shared_resources: [p]}\n```\n",
     )
-    assert project.execute("--retries", "0").json["success"]
+    project.execute()
+    locks = [lock["filepath"] for lock in project.payloads("FILE_LOCK")]
+    assert len([claim for claim in locks if not claim.endswith(".txt")]) == 3
+    assert_never_two_holders(project)
+
+
+def stop_during_the_check(project, command, *options, files=None):
+    """The work of `a` is finished and has not landed. The next run's check of it waits for the flag `go`."""
+    project.plan(task("a", command, files=files, verify=f"{signal_('checking')}; {await_('go')}"))
+    run = project.start(*options)
+    project.await_flag("checking")
+    project.run("stop", "t")
+    run.finish(130)
+    assert table(project) == {}
+
+
+@pytest.mark.parametrize("isolation", ["shared", "worktree"])
+@pytest.mark.parametrize("is_declared", [True, False], ids=["declared", "taken later"])
+def test_work_that_a_stop_left_unlanded_holds_its_locks_again(repo, isolation, is_declared):
+    command, files = ("echo a >> x", "x") if is_declared else ("conductor bus lock x; echo a >> x", None)
+    stop_during_the_check(repo, command, "--isolation", isolation, files=files)
+    repo.plan(repo.plan_text, task("b", "echo b >> x", files="x"), task("witness", signal_("witness")))
+    run = repo.start("--isolation", isolation)
+    repo.await_flag("witness")
+    held = holders_of(repo)
+    repo.flag("go")
+    result = run.finish()
+    assert held == {"x": "w1-a"}
+    assert repo.read("x") == "a\nb\n" and [task["starts"] for task in result.tasks.values()] == [1, 1, 1]
+    assert_never_two_holders(repo)
+
+
+@pytest.mark.parametrize("claim", ["src/a.py", "src/*.py", "src"])
+def test_a_lock_that_somebody_took_after_a_stop_is_not_taken_from_them(project, bus, claim):
+    stop_during_the_check(project, "true", files="src/a.py")
+    bus("ann", "lock", claim)
+    project.plan(project.plan_text, task("witness", signal_("witness")))
+    run = project.start()
+    project.await_flag("witness")
+    held = holders_of(project)
+    bus("ann", "unlock", claim)
+    project.flag("go")
+    run.finish()
+    assert held == {claim: "ann"}
     assert_never_two_holders(project)
 
 
