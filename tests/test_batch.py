@@ -1,8 +1,10 @@
 """`conductor batch`, against real commands, a real HTTP server and a real MCP server."""
 
 import json
+import socket
 import sys
 import threading
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -20,6 +22,16 @@ def tool(name, script, **more):
 
 def batch(project, calls, *flags, code=0):
     return project.run("batch", "-", "--state", "state", *flags, stdin=json.dumps(calls), code=code).json
+
+
+@contextmanager
+def serving(handler):
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
 
 
 def test_both_forms_run_side_by_side_and_errors_keep_their_place(project):
@@ -104,20 +116,54 @@ def test_http_sends_the_id_as_the_idempotency_key(project):
                 self.end_headers()
                 self.wfile.write(body)
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever).start()
-        try:
-            url, names = f"http://127.0.0.1:{server.server_port}", ("pay", "decline", "drop")
-            project.write(
-                "conductor.toml", "".join(f'[tools.{n}]\nurl = "{url}/{n}"\nreconcile = "{url}/look"\n' for n in names)
-            )
-            calls = [use(f"id-{name}", name, order=7) for name in names]
-            first, second = batch(project, calls, "--serial", code=1), batch(project, calls, code=1)
-        finally:
-            server.shutdown()
+    with serving(Handler) as url:
+        names = ("pay", "decline", "drop")
+        project.write(
+            "conductor.toml", "".join(f'[tools.{n}]\nurl = "{url}/{n}"\nreconcile = "{url}/look"\n' for n in names)
+        )
+        calls = [use(f"id-{name}", name, order=7) for name in names]
+        first, second = batch(project, calls, "--serial", code=1), batch(project, calls, code=1)
     assert first[0]["result"] == second[2]["result"] == {"order": 7}
     assert "402" in first[1]["error"] and "pending" in first[2]["error"]
     assert seen == [("/pay", "id-pay"), ("/decline", "id-decline"), ("/drop", "id-drop"), ("/look", "id-drop")]
+
+
+class AnswersAsAsked(BaseHTTPRequestHandler):
+    """`/503` gets that status, and `/drop` no answer."""
+
+    def do_POST(self):
+        self.rfile.read(int(self.headers["Content-Length"]))
+        if self.path != "/drop":
+            self.send_response(int(self.path[1:]))
+            self.end_headers()
+
+
+def test_a_reconciler_that_gives_no_answer_leaves_the_call_pending_and_one_that_refuses_fails_it(project):
+    def play(reconcilers):
+        pay = f"{tally('$CONDUCTOR_CALL_ID')}; kill -9 $$"
+        project.write("conductor.toml", "".join(tool(name, pay, reconcile=how) for name, how in reconcilers.items()))
+        return {result["id"]: result for result in batch(project, [use(name, name) for name in reconcilers], code=1)}
+
+    with serving(AnswersAsAsked) as url, socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        silent = {
+            "missing": ["no-such-program"],
+            "missing_in_a_shell": "no-such-program",
+            "not_executable": "./conductor.toml",
+            "killed": ["sh", "-c", "kill -9 $$"],
+            "not_listening": f"http://127.0.0.1:{deaf.getsockname()[1]}",
+            "dropped": f"{url}/drop",
+            "broken": f"{url}/500",
+            "overloaded": f"{url}/503",
+        }
+        refusing = {"exit_4": "exit 4", "declined": f"{url}/402"}
+        play(silent | refusing)
+        asked = play(silent | refusing)
+    mended = play(dict.fromkeys(silent | refusing, "echo receipt"))
+    assert [name for name, result in asked.items() if "pending" in result["error"]] == list(silent)
+    assert [name for name, result in mended.items() if result["result"] == "receipt"] == list(silent)
+    assert [name for name, result in mended.items() if result["replayed"] and not result["ok"]] == list(refusing)
+    assert sorted(project.tallies()) == sorted(silent | refusing)
 
 
 def test_mcp_tools(project):
@@ -161,3 +207,24 @@ def test_a_retried_agent_with_new_ids_does_not_pay_twice(repo):
         ("b", "a", True),
         ("c", "c", False),
     ]
+
+
+@pytest.mark.parametrize(
+    ("answer", "expected"),
+    [
+        (None, ["pay:first"] * 3),
+        ("exit 3", ["pay:first", "look:first", "pay:first", "look:first", "pay:first"]),
+        ("echo receipt", ["pay:first", "look:first"]),
+    ],
+    ids=["no reconciler", "never acted", "found"],
+)
+def test_a_call_left_pending_keeps_its_first_key_in_later_attempts(project, answer, expected):
+    pay = f"{tally('pay:$CONDUCTOR_CALL_ID')}; [ $CONDUCTOR_ATTEMPT = 3 ] || kill -9 $$"
+    options = {"reconcile": f"{tally('look:$CONDUCTOR_CALL_ID')}; {answer}"} if answer else {}
+    project.write("conductor.toml", tool("pay", pay, **options))
+    for attempt, id in enumerate(["first", "second", "third"], 1):
+        project.write(f"{attempt}.json", json.dumps([use(id, "pay", order=7)]))
+    project.plan(task("t", "conductor batch $CONDUCTOR_ATTEMPT.json > out && [ $CONDUCTOR_ATTEMPT = 3 ]"))
+    project.execute()
+    assert project.tallies() == expected
+    assert [(result["id"], result["ok"]) for result in json.loads(project.read("out"))] == [("third", True)]

@@ -10,7 +10,7 @@ import pytest
 from harness import SOURCE
 
 import conductor.durable
-from conductor.durable import Call, DurableContext, DurableError, NotExecuted
+from conductor.durable import Call, DurableContext, DurableError, NotExecuted, OutcomeUnknown
 
 MODES = [{}, {"parallel": False}, {"asynchronous": False}]
 
@@ -96,6 +96,15 @@ def test_what_a_reconciler_can_say(tmp_path, reconciler, expected):
         run(tmp_path, Call("a", crash))
     [outcome] = run(tmp_path, Call("a", lambda: "ran", reconciler=reconciler))
     assert (outcome.ok, outcome.value) == expected
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("no_answer", [OutcomeUnknown, TimeoutError])
+def test_a_reconciler_with_no_answer_leaves_the_call_pending(tmp_path, mode, no_answer):
+    with pytest.raises(Crash):
+        run(tmp_path, Call("a", crash))
+    assert "pending" in run(tmp_path, Call("a", never, reconciler=raising(no_answer)), **mode)[0].error
+    assert run(tmp_path, Call("a", never, reconciler=lambda: "found"), **mode)[0].value == "found"
 
 
 def test_a_mismatch_clears_that_record_and_all_after_it(tmp_path):
