@@ -21,7 +21,7 @@ from workloads import CONDUCTOR, Bench, Job, bench, level_by_level, lower_bound,
 
 from conductor.durable import Call, DurableContext
 from conductor.errors import ConductorError
-from conductor.messages import Message
+from conductor.journal.message import Message
 from conductor.plan.reader import read_plan
 
 SEEDS = range(10)
@@ -29,7 +29,11 @@ SHARED = ("--isolation", "shared")
 
 
 def report(name: str, value: float, unit: str, limit: float | None = None) -> None:
-    verdict = "" if limit is None else f"  {'meets' if value <= limit else 'MISSES'} the target of {limit:g}"
+    verdict = (
+        ""
+        if limit is None
+        else f"  {'meets' if value <= limit else 'MISSES'} the target of {limit:g}"
+    )
     print(f"  {name:<46} {value:>8.3f} {unit}{verdict}", flush=True)
 
 
@@ -54,19 +58,27 @@ def schedule() -> None:
         "conductor": lambda project, jobs: project.conductor(jobs, *SHARED, estimates=True),
         "conductor, no estimates": lambda project, jobs: project.conductor(jobs, *SHARED),
         "conductor, in worktrees": in_worktrees,
-        "conductor, level by level": lambda p, jobs: p.conductor(level_by_level(jobs), *SHARED, estimates=True),
+        "conductor, level by level": lambda p, jobs: p.conductor(
+            level_by_level(jobs), *SHARED, estimates=True
+        ),
         "make": Bench.make,
         "ninja": Bench.ninja,
         "doit": Bench.doit,
     }
     for name, runner in runners.items():
-        # The seeds only sleep, so they overlap; their starts are spaced so that none competes for a core.
+        # The seeds only sleep, so they overlap; their starts are spaced so that none competes for a
+        # core.
         with ThreadPoolExecutor(len(SEEDS)) as pool:
             runs = []
             for seed in SEEDS:
-                runs.append(pool.submit(timed, lambda p, run=runner, seed=seed: run(p, sleepers(seed))))
+                runs.append(
+                    pool.submit(timed, lambda p, run=runner, seed=seed: run(p, sleepers(seed)))
+                )
                 time.sleep(1.5)
-        ratios = [run.result() / lower_bound(sleepers(seed)) for seed, run in zip(SEEDS, runs, strict=True)]
+        ratios = [
+            run.result() / lower_bound(sleepers(seed))
+            for seed, run in zip(SEEDS, runs, strict=True)
+        ]
         report(name, geometric_mean(ratios), "x the bound", 1.05 if name == "conductor" else None)
 
 
@@ -79,48 +91,82 @@ def overhead() -> None:
         "make": Bench.make,
         "ninja": Bench.ninja,
     }
-    rounds = [{name: timed(partial(run, jobs=jobs)) for name, run in runners.items()} for _ in range(3)]
+    rounds = [
+        {name: timed(partial(run, jobs=jobs)) for name, run in runners.items()} for _ in range(3)
+    ]
     seconds = {name: median(round[name] for round in rounds) for name in runners}
     report("1,000 tasks", seconds["conductor"], "s")
     for peer in ("doit", "make", "ninja"):
-        report(f"1,000 tasks, against {peer}", seconds["conductor"] / seconds[peer], "x", 3 if peer == "doit" else None)
+        report(
+            f"1,000 tasks, against {peer}",
+            seconds["conductor"] / seconds[peer],
+            "x",
+            3 if peer == "doit" else None,
+        )
     with bench() as project:
         project.write_plan(no_ops(10_000))
         began = time.perf_counter()
         run = subprocess.Popen(
-            [CONDUCTOR, "execute", "plan.md", *SHARED], cwd=project.folder, env=project.env, stdout=subprocess.DEVNULL
+            [CONDUCTOR, "execute", "plan.md", *SHARED],
+            cwd=project.folder,
+            env=project.env,
+            stdout=subprocess.DEVNULL,
         )
         _, status, usage = os.wait4(run.pid, 0)
         run.returncode, took = status, time.perf_counter() - began
         assert status == 0
     report("10,000 tasks, against 1,000", took / seconds["conductor"], "x", 12)
-    report("10,000 tasks, peak memory", usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 1024), "MB", 300)
+    report(
+        "10,000 tasks, peak memory",
+        usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 1024),
+        "MB",
+        300,
+    )
 
 
 def journal_times(project: Bench, type: str) -> list[float]:
     lines = (project.folder / ".message-bus/queue.jsonl").read_text().splitlines()
-    return [Message(**message).time for message in map(json.loads, lines) if message["type"] == type]
+    return [
+        Message(**message).time for message in map(json.loads, lines) if message["type"] == type
+    ]
 
 
 def landing() -> None:
     """Five tasks that finish together, with a 5 s check"""
     with bench() as project:
         project.commit_all()
-        project.conductor([Job(f"t{n}", f"sleep 1; touch t{n}") for n in range(5)], "--verify", "sleep 5")
-        took = max(journal_times(project, "TASK_COMPLETE")) - min(journal_times(project, "WORKER_EXITED"))
+        project.conductor(
+            [Job(f"t{n}", f"sleep 1; touch t{n}") for n in range(5)], "--verify", "sleep 5"
+        )
+        took = max(journal_times(project, "TASK_COMPLETE")) - min(
+            journal_times(project, "WORKER_EXITED")
+        )
     report("from the first exit to the last landing", took / 5, "checks", 1.4)
     with bench() as project:
         project.commit_all()
         project.conductor([Job(f"t{n}", f"touch t{n}") for n in range(100)], "-j", "1")
-        pairs = zip(journal_times(project, "WORKER_EXITED"), journal_times(project, "TASK_COMPLETE"), strict=True)
-    report("one landing with no check, median of 100", 1000 * median(end - start for start, end in pairs), "ms")
+        pairs = zip(
+            journal_times(project, "WORKER_EXITED"),
+            journal_times(project, "TASK_COMPLETE"),
+            strict=True,
+        )
+    report(
+        "one landing with no check, median of 100",
+        1000 * median(end - start for start, end in pairs),
+        "ms",
+    )
 
 
 def deadlock() -> None:
     """Three workers that wait for each other"""
-    locks = "conductor bus lock {0} && touch {0} && until ls a b c; do sleep 0.05; done && conductor bus lock {1}"
+    locks = (
+        "conductor bus lock {0} && touch {0} && until ls a b c; do sleep 0.05; "
+        "done && conductor bus lock {1}"
+    )
     with bench() as project:
-        project.conductor([Job(own, locks.format(own, other)) for own, other in ("ab", "bc", "ca")], *SHARED)
+        project.conductor(
+            [Job(own, locks.format(own, other)) for own, other in ("ab", "bc", "ca")], *SHARED
+        )
         took = journal_times(project, "UNBLOCKED")[0] - journal_times(project, "BLOCKED")[2]
     report("from the third wait to the first grant", took, "s", 2)
 
@@ -129,7 +175,10 @@ def repository() -> None:
     """A repository of 20,000 files, with a warm pool"""
 
     def chain(label: str, count: int) -> list[Job]:
-        return [Job(f"{label}{n}", f"echo {label} >> d{n}/f0", (f"{label}{n - 1}",) * bool(n)) for n in range(count)]
+        return [
+            Job(f"{label}{n}", f"echo {label} >> d{n}/f0", (f"{label}{n - 1}",) * bool(n))
+            for n in range(count)
+        ]
 
     with bench() as project:
         for number in range(20_000):
@@ -137,10 +186,15 @@ def repository() -> None:
             path.parent.mkdir(exist_ok=True)
             path.write_text(f"file {number}\n" * 40)
         project.commit_all()
-        adding = median(project.time("git", "worktree", "add", "-q", "--detach", f"../new{n}") for n in range(3))
+        adding = median(
+            project.time("git", "worktree", "add", "-q", "--detach", f"../new{n}") for n in range(3)
+        )
         project.conductor(chain("warm", 5))
         project.conductor(chain("timed", 10))
-        each = (journal_times(project, "TASK_COMPLETE")[-1] - journal_times(project, "WORKER_DISPATCHED")[-10]) / 10
+        each = (
+            journal_times(project, "TASK_COMPLETE")[-1]
+            - journal_times(project, "WORKER_DISPATCHED")[-10]
+        ) / 10
     report("git worktree add", adding, "s")
     report("a task from dispatch to landing, against that", each / adding, "x", 0.5)
 
@@ -149,13 +203,24 @@ def bus() -> None:
     """A bus call on a journal of 100,000 lines, against importing typer"""
     with bench() as project:
         project.conductor(no_ops(1), *SHARED)
-        lines = [Message.new("PROGRESS", "w", {"task_id": "t0", "progress_pct": n % 100}) for n in range(100_000)]
+        lines = [
+            Message.untyped("PROGRESS", "w", {"task_id": "t0", "progress_pct": n % 100})
+            for n in range(100_000)
+        ]
         with (project.folder / ".message-bus/queue.jsonl").open("ab") as journal:
             journal.writelines(message.encode() for message in lines)
-        calls = [("progress", "50"), ("lock", "a"), ("read", "--since", lines[-10].id), ("read", "--type", "BUS_INIT")]
+        calls = [
+            ("progress", "50"),
+            ("lock", "a"),
+            ("read", "--since", lines[-10].id),
+            ("read", "--type", "BUS_INIT"),
+        ]
         for call in calls:
             command = (CONDUCTOR, "bus", *call, "--track", "plan.md", "--worker", "me")
-            ratios = [project.time(*command) / project.time(sys.executable, "-c", "import typer") for _ in range(15)]
+            ratios = [
+                project.time(*command) / project.time(sys.executable, "-c", "import typer")
+                for _ in range(15)
+            ]
             report(" ".join(call[:2]), median(ratios), "x", 2)
 
 
@@ -164,7 +229,9 @@ def idle() -> None:
     with bench() as project:
         project.write_plan([Job(f"t{number}", "sleep 14") for number in range(50)])
         command = [CONDUCTOR, "execute", "plan.md", "-j", "50", *SHARED]
-        with psutil.Popen(command, cwd=project.folder, env=project.env, stdout=subprocess.DEVNULL) as run:
+        with psutil.Popen(
+            command, cwd=project.folder, env=project.env, stdout=subprocess.DEVNULL
+        ) as run:
             time.sleep(3)
             share = run.cpu_percent(interval=10)
     report("the orchestrator's share of a core", share, "%", 2)
@@ -176,7 +243,9 @@ def batch() -> None:
     def durable(project: Bench, parallel: bool) -> float:
         began = time.perf_counter()
         with DurableContext(project.folder, parallel=parallel) as context:
-            context.durable_execute_all(Call(str(number), time.sleep, args=(1,)) for number in range(16))
+            context.durable_execute_all(
+                Call(str(number), time.sleep, args=(1,)) for number in range(16)
+            )
         return time.perf_counter() - began
 
     report("parallel", timed(partial(durable, parallel=True)), "x", 1.05)
@@ -206,15 +275,21 @@ def reading() -> None:
         return time.perf_counter() - began
 
     for name, (head, unit) in shapes.items():
-        short, long = (min(seconds(head + unit * count) for _ in range(3)) for count in (2500, 10_000))
+        short, long = (
+            min(seconds(head + unit * count) for _ in range(3)) for count in (2500, 10_000)
+        )
         report(name, long / short, "x", 8)
 
 
 if __name__ == "__main__":
     workloads = {
-        run.__name__: run for run in (schedule, overhead, landing, deadlock, repository, bus, idle, batch, reading)
+        run.__name__: run
+        for run in (schedule, overhead, landing, deadlock, repository, bus, idle, batch, reading)
     }
-    print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    print(
+        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python "
+        f"{platform.python_version()}"
+    )
     for name in sys.argv[1:] or workloads:
         print(f"{name}: {workloads[name].__doc__}")
         workloads[name]()

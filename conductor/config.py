@@ -79,6 +79,10 @@ class Settings:
     tools: Mapping[str, ToolSettings] = field(default_factory=dict)
     mcp: Mapping[str, ServerSettings] = field(default_factory=dict)
 
+    @property
+    def time_for_checks(self) -> float:
+        return self.check_timeout or self.timeout
+
     def with_flags(self, flags: Mapping[str, Any]) -> "Settings":
         """These settings under the flags that were given (those that are not None)."""
         given = {}
@@ -113,11 +117,15 @@ def _flag(value: Any) -> Any:
 
 
 def _whole(least: int) -> Callable[[Any], Any]:
-    return lambda value: _expect(type(value) is int and value >= least, value, f"a whole number from {least}")
+    return lambda value: _expect(
+        type(value) is int and value >= least, value, f"a whole number from {least}"
+    )
 
 
 def _money(value: Any) -> Any:
-    return _expect(type(value) in (int, float) and 0 <= value < math.inf, value, "an amount such as 12.50")
+    return _expect(
+        type(value) in (int, float) and 0 <= value < math.inf, value, "an amount such as 12.50"
+    )
 
 
 def _duration(value: Any) -> float:
@@ -134,11 +142,17 @@ def _texts(value: Any) -> tuple[str, ...]:
 
 def _command(value: Any) -> tuple[str, ...]:
     _expect(bool(value), value, 'a command such as ["program", "argument"]')
-    return ("/bin/sh", "-c", f'{_text(value).strip()} "$@"', "sh") if isinstance(value, str) else _texts(value)
+    return (
+        ("/bin/sh", "-c", f'{_text(value).strip()} "$@"', "sh")
+        if isinstance(value, str)
+        else _texts(value)
+    )
 
 
 def _url(value: Any) -> Any:
-    return _expect(_text(value).startswith(("http://", "https://")), value, "an http or https address")
+    return _expect(
+        _text(value).startswith(("http://", "https://")), value, "an http or https address"
+    )
 
 
 def _reconcile(value: Any) -> Any:
@@ -151,7 +165,9 @@ def _environment(value: Any) -> dict[str, str]:
 
 
 def _isolation(value: Any) -> Any:
-    return _expect(_text(value).lower() in ("worktree", "shared"), value, "worktree or shared").lower()
+    return _expect(
+        _text(value).lower() in ("worktree", "shared"), value, "worktree or shared"
+    ).lower()
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
@@ -190,7 +206,8 @@ def load_settings(root: Path) -> Settings:
         line = re.search(r"line (\d+)", str(error))
         number = line[1] if line else text.rstrip().count("\n") + 1
         raise ConductorError(
-            f"{FILE_NAME}:{number}: not valid TOML: {error}. Mend that line; text needs straight quotes."
+            f"{FILE_NAME}:{number}: not valid TOML: {error}. Mend that line; "
+            "text needs straight quotes."
         ) from None
     settings: Settings = _read_table(Settings, table, text.split("\n"), 0)
     return settings

@@ -39,4 +39,7 @@ def explain(error: ConductorError | OSError) -> str:
             "Free some space and run the same command again; it carries on where it stopped."
         )
     subject = f"{error.filename}: " if error.filename else ""
-    return f"{subject}{error.strerror or error}. Check the path and its permissions, then run the command again."
+    return (
+        f"{subject}{error.strerror or error}. "
+        "Check the path and its permissions, then run the command again."
+    )

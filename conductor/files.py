@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 from conductor.errors import ConductorError
 
+Json = dict[str, Any]
+
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -19,9 +21,22 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _ODD_SPACES = str.maketrans("\u00a0\u2007\u202f\u3000", "    ")
-_STRING_OR_ODD_SPACE = re.compile(r""""(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|([\u00a0\u2007\u202f\u3000])""")
+_STRING_OR_ODD_SPACE = re.compile(
+    r""""(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|([\u00a0\u2007\u202f\u3000])"""
+)
 _WESTERN = "cp1252"
-_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
+_CODE_PAGES = [
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp874",
+    "cp932",
+    "gbk",
+    "cp949",
+    "cp950",
+]
 
 
 class SavedText(NamedTuple):
@@ -35,14 +50,19 @@ class SavedText(NamedTuple):
         """A file does not name its code page, so the reader is told which was assumed."""
         if self.encoding.startswith("utf"):
             return None
-        return f"{name} is not UTF-8 and was read as {self.encoding}. If its text looks wrong, save it as UTF-8."
+        return (
+            f"{name} is not UTF-8 and was read as {self.encoding}. "
+            "If its text looks wrong, save it as UTF-8."
+        )
 
     def encode(self, text: str) -> bytes:
         return self.byte_order_mark + text.encode(self.encoding, "surrogateescape")
 
 
 def decode(data: bytes, name: str) -> SavedText:
-    mark, encoding = next(((m, e) for m, e in _BYTE_ORDER_MARKS if data.startswith(m)), (b"", "utf-8"))
+    mark, encoding = next(
+        ((m, e) for m, e in _BYTE_ORDER_MARKS if data.startswith(m)), (b"", "utf-8")
+    )
     head = data[:400]
     if not mark and head.count(0) > len(head) // 8:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -52,7 +72,9 @@ def decode(data: bytes, name: str) -> SavedText:
         has_utf8 = not data.decode("utf-8", "ignore").isascii()
         if encoding != "utf-8" or mark or (has_utf8 and _is_mostly_utf8(data)):
             line = data[: error.start].count(b"\n") + 1
-            raise ConductorError(f"{name}:{line}: not valid {encoding}. Save the file as UTF-8.") from None
+            raise ConductorError(
+                f"{name}:{line}: not valid {encoding}. Save the file as UTF-8."
+            ) from None
         saved = _decode_code_page(data, name)
     if "\0" in saved.text:
         raise ConductorError(f"{name} holds NUL bytes, so it is not a text file. Save it as UTF-8.")
@@ -64,7 +86,10 @@ def _decode_code_page(data: bytes, name: str) -> SavedText:
     words = [word for word in data.split() if not word.isascii()]
     evidence = b" ".join(words[:2000])
     encoding: str | None = _WESTERN
-    if len(re.findall(rb"[\x80-\xff](?=[\x80-\xff])", evidence.replace(b"\xa0", b" "))) > len(words[:2000]) / 2:
+    if (
+        len(re.findall(rb"[\x80-\xff](?=[\x80-\xff])", evidence.replace(b"\xa0", b" ")))
+        > len(words[:2000]) / 2
+    ):
         from charset_normalizer import from_bytes
 
         guess = from_bytes(evidence, cp_isolation=_CODE_PAGES).best()
@@ -72,10 +97,15 @@ def _decode_code_page(data: bytes, name: str) -> SavedText:
     with suppress(UnicodeError):
         if (
             encoding
-            and (saved := SavedText(data.decode(encoding, "surrogateescape"), encoding)).encode(saved.text) == data
+            and (saved := SavedText(data.decode(encoding, "surrogateescape"), encoding)).encode(
+                saved.text
+            )
+            == data
         ):
             return saved
-    raise ConductorError(f"{name} is not UTF-8, and its code page cannot be told. Save it as UTF-8.")
+    raise ConductorError(
+        f"{name} is not UTF-8, and its code page cannot be told. Save it as UTF-8."
+    )
 
 
 def decode_for_use(data: bytes, name: str) -> str:
@@ -119,7 +149,10 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 
 def replace_user_file(path: Path, data: bytes, expected: bytes) -> bool:
-    """Rewrite a person's file, keeping its link, mode and owner. False if they changed it meanwhile."""
+    """Rewrite a person's file, keeping its link, mode and owner.
+
+    False if they changed it meanwhile.
+    """
     target = path.resolve()
     temporary = target.with_name(f".{target.name}.conductor-tmp")
     try:
@@ -143,7 +176,7 @@ def write_json(path: Path, value: object) -> None:
     write_atomically(path, json.dumps(value).encode() + b"\n")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> Json:
     """One of Conductor's own JSON objects; empty if the file is absent or damaged."""
     try:
         value = json.loads(path.read_bytes())

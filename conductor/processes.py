@@ -10,7 +10,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-# Every process that Conductor starts inherits this variable. It finds them when their parent is gone.
+# Every process that Conductor starts inherits this variable. It finds them when their parent is
+# gone.
 OWNER = "CONDUCTOR_OWNER"
 # Set when Conductor is called from a git hook. They would point a child's git at the wrong tree.
 GIT_LOCATION = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR", "GIT_PREFIX")
@@ -64,6 +65,11 @@ def new_token() -> str:
     return os.urandom(6).hex()
 
 
+def token_under(owner: str) -> str:
+    """For a job that must not outlive its run: after a crash, the next run finds it by `owner`."""
+    return f"{owner}-{new_token()}"
+
+
 def token_for(*names: object) -> str:
     """A token that a later process can work out again."""
     import hashlib
@@ -81,19 +87,28 @@ def descendants(pid: int) -> set[Process]:
 
 
 def owned_by(token: str, known: Iterable[Process] = ()) -> set[Process]:
-    """The live processes whose owner starts with `token` or that are `known`, with all their descendants."""
+    """The live processes whose owner starts with `token` or that are `known`, with all their
+    descendants.
+    """
     import psutil
 
     found = {process for process in known if process.is_alive()}
     for candidate in psutil.process_iter():
         with suppress(psutil.Error, OSError):
-            if candidate.pid != os.getpid() and candidate.environ().get(OWNER, "").startswith(token):
+            if candidate.pid != os.getpid() and candidate.environ().get(OWNER, "").startswith(
+                token
+            ):
                 found.add(Process.of(candidate.pid))
     return found.union(*(descendants(process.pid) for process in found))
 
 
-def end_all(find: Callable[[], set[Process]], pause: Callable[[float], object] = time.sleep) -> None:
-    """SIGTERM, then SIGKILL, until `find` turns up nothing. It is asked again because children fork."""
+def end_all(
+    find: Callable[[], set[Process]], pause: Callable[[float], object] = time.sleep
+) -> None:
+    """SIGTERM, then SIGKILL, until `find` turns up nothing.
+
+    It is asked again because children fork.
+    """
     began = time.monotonic()
     seen: set[Process] = set()
     while alive := {process for process in find() | seen if process.is_alive()}:

@@ -1,7 +1,6 @@
 """Finds the project and its tracks on disk."""
 
 import os
-import zlib
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +15,8 @@ BUS_FOLDER = ".message-bus"
 
 
 class Track(NamedTuple):
+    """A plan, and the project that it is in."""
+
     root: Path
     plan: Path
 
@@ -37,6 +38,13 @@ class Track(NamedTuple):
         return shared if self.owns_folder else shared / safe_name(self.plan.stem)
 
     @property
+    def owner(self) -> str:
+        """Marks the processes of its runs that must not outlive them: checks, set-up and git."""
+        from conductor.processes import token_for  # `conductor bus` has no use for it
+
+        return token_for(self.bus)
+
+    @property
     def metadata(self) -> Path | None:
         path = self.folder / "metadata.json"
         return path if self.owns_folder and path.is_file() else None
@@ -52,11 +60,25 @@ class Track(NamedTuple):
     def relative(self, path: Path) -> str:
         return str(path.relative_to(self.root) if path.is_relative_to(self.root) else path)
 
+    def own_files(self) -> list[str]:
+        """What Conductor itself writes in the project, so what no task may change."""
+        paths = [self.plan, self.plan.resolve(), self.bus]
+        if self.owns_folder:
+            paths.append(self.folder / "metadata.json")
+        inside = (self.relative(path) for path in paths if path.is_relative_to(self.root))
+        return list(dict.fromkeys(inside))
+
     def documents(self) -> list[Path]:
         """The spec and other notes beside the plan."""
         if not self.owns_folder:
-            return [path for path in [self.folder / "spec.md"] if path.is_file() and path != self.plan]
-        found = [*self.folder.glob("*.md"), *self.folder.glob("contracts/*"), *self.folder.glob("specs/*/*.md")]
+            return [
+                path for path in [self.folder / "spec.md"] if path.is_file() and path != self.plan
+            ]
+        found = [
+            *self.folder.glob("*.md"),
+            *self.folder.glob("contracts/*"),
+            *self.folder.glob("specs/*/*.md"),
+        ]
         return sorted(path for path in found if path.is_file() and path != self.plan)
 
 
@@ -68,18 +90,6 @@ def find_root(start: Path | None = None) -> Path:
             if any((folder / marker).exists() for marker in markers):
                 return folder
     return here
-
-
-def state_folder(owner: Path | None = None) -> Path:
-    """Conductor's folder outside any repository, or the part of it that belongs to `owner`."""
-    import platformdirs
-
-    home = os.environ.get("XDG_STATE_HOME")
-    folder = Path(home, "conductor") if home else platformdirs.user_state_path("conductor")
-    if owner:
-        name = owner.parent.name if owner.name == ".git" else owner.name
-        folder /= f"{safe_name(name)}-{zlib.crc32(os.fsencode(owner)):08x}"
-    return folder.resolve()
 
 
 def _plan_in(folder: Path) -> Path | None:
@@ -98,13 +108,17 @@ def _subfolders(folder: Path) -> list[Path]:
 
 
 def list_tracks(root: Path, is_thorough: bool = False) -> list[Track]:
-    """A thorough list adds archives, and Spec Kit folders that have only their design document so far."""
+    """A thorough list adds archives, and Spec Kit folders that have only their design document so
+    far.
+    """
     plans: list[Path] = []
     for home in (*TRACK_HOMES, *(["conductor/archive"] if is_thorough else [])):
         for folder in _subfolders(root / home):
             plan = _plan_in(folder)
             plans += filter(None, [plan] if plan else map(_plan_in, _subfolders(folder)))
-    return [Track(root, plan) for plan in plans if is_thorough or _is_current(plan.relative_to(root))]
+    return [
+        Track(root, plan) for plan in plans if is_thorough or _is_current(plan.relative_to(root))
+    ]
 
 
 def _is_current(plan: Path) -> bool:
@@ -126,11 +140,14 @@ def find_track(name: str) -> Track:
         return matches[0]
     if matches:
         places = some([track.relative(track.folder) for track in matches], 10)
-        raise ConductorError(f"Track '{name}' is ambiguous: {places}. Give the full name or the path.")
+        raise ConductorError(
+            f"Track '{name}' is ambiguous: {places}. Give the full name or the path."
+        )
     names = [track.name for track in tracks]
     known = f"Tracks here: {some(names, 10)}." if names else "`conductor init` writes a first one."
     raise ConductorError(
-        f"No track '{name}' under {root}: it is no markdown file, no folder with a plan.md or tasks.md, "
+        f"No track '{name}' under {root}: "
+        "it is no markdown file, no folder with a plan.md or tasks.md, "
         f"and no name in {', '.join(TRACK_HOMES)}.{did_you_mean(name, names)} {known}"
     )
 

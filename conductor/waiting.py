@@ -19,8 +19,17 @@ async def to_the_end(work: Awaitable[T]) -> T:
     return future.result()
 
 
+def raise_if_cancelled() -> None:
+    """Obeys a cancellation that `to_the_end` or `cancel` has passed over."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+
+
 async def off_loop(function: Callable[..., T], *args: Any) -> T:
-    """Runs blocking work in a thread. A thread cannot be cancelled, so cancellation waits for it."""
+    """Runs blocking work in a thread.
+
+    A thread cannot be cancelled, so cancellation waits for it.
+    """
     future = asyncio.get_running_loop().run_in_executor(None, function, *args)
     try:
         return await asyncio.shield(future)
@@ -31,7 +40,7 @@ async def off_loop(function: Callable[..., T], *args: Any) -> T:
 
 
 def in_daemon_thread(function: Callable[[], T]) -> Future[T]:
-    """For work that may never return: it takes no pool's slot, and does not keep the process alive."""
+    """For work that may never return: it takes no pool's slot, nor keeps the process alive."""
     future: Future[T] = Future()
     future.set_running_or_notify_cancel()
 

@@ -1,4 +1,7 @@
-"""A batch that is killed just after it has charged a card, and then run again. The card is charged once."""
+"""A batch that is killed just after it has charged a card, and then run again.
+
+The card is charged once.
+"""
 
 import os
 import signal
@@ -29,8 +32,12 @@ def check_out(folder: Path, crashes: bool) -> None:
         return "paid for order 7, says the bank"
 
     with DurableContext(folder / "state") as context:
-        outcomes = context.durable_execute_all([Call(item, look_up, args=(item,)) for item in ("tea", "scones")])
-        outcomes.append(context.durable_execute(Call("pay", pay, kwargs={"order": 7}, reconciler=find_payment)))
+        outcomes = context.durable_execute_all(
+            [Call(item, look_up, args=(item,)) for item in ("tea", "scones")]
+        )
+        outcomes.append(
+            context.durable_execute(Call("pay", pay, kwargs={"order": 7}, reconciler=find_payment))
+        )
     for outcome in outcomes:
         print(f"  {outcome.id}: {outcome.value}{' (replayed)' if outcome.replayed else ''}")
 

@@ -24,7 +24,10 @@ def main() -> None:
             subprocess.run(command, shell=True, cwd=project, env=env, check=True)
 
         task = "%(trailers:key=Conductor-Task,valueonly,separator=%x20)"
-        run("git init -q -b main && git config user.name Demo && git config user.email demo@example.invalid")
+        run(
+            "git init -q -b main && git config user.name Demo && git config user.email "
+            "demo@example.invalid"
+        )
         run("git add -A && git commit -qm 'Plan the number tables'")
         run("conductor execute numbers", "conductor execute numbers")
         run(

@@ -42,23 +42,36 @@ class Recording(Project):
         """In a script, `replay NAME` prints what the real program once did."""
         cases = "\n".join(f"{name}) {script};;" for name, script in script_by_task.items())
         replay = f'replay() {{ cat "{STREAMS}/claude-$1.log"; }}'
-        self.program("claude", f"{replay}\ncat > /dev/null\ncase $CONDUCTOR_TASK_ID in\n{cases}\nesac")
+        self.program(
+            "claude", f"{replay}\ncat > /dev/null\ncase $CONDUCTOR_TASK_ID in\n{cases}\nesac"
+        )
 
     def edit_plan(self, old, new):
         assert old in self.plan_text
         self.plan(self.plan_text.replace(old, new))
 
     def store(self, folder):
-        files = {"status.json": json.dumps(self.status().json, indent=1) + "\n", "plan.md": self.plan_text}
-        files |= {path.relative_to(self.bus): path.read_text() for path in self.bus.rglob("queue.jsonl")}
+        files = {
+            "status.json": json.dumps(self.status().json, indent=1) + "\n",
+            "plan.md": self.plan_text,
+        }
+        files |= {
+            path.relative_to(self.bus): path.read_text() for path in self.bus.rglob("queue.jsonl")
+        }
         for name, text in files.items():
             self.write(folder / name, self.without_this_machine(text).encode())
 
     def without_this_machine(self, text):
-        text = text.replace(str(self.base), release.PLACEHOLDER).replace(f"@{socket.gethostname()}", "@host")
-        text = re.sub(r'(\[\d+, ")[0-9a-f]{8}:', r"\g<1>00000000:", text)  # a process is named with its boot's id
+        text = text.replace(str(self.base), release.PLACEHOLDER).replace(
+            f"@{socket.gethostname()}", "@host"
+        )
+        text = re.sub(
+            r'(\[\d+, ")[0-9a-f]{8}:', r"\g<1>00000000:", text
+        )  # a process is named with its boot's id
         for private in (SOURCE, self.base.parent, sys.prefix, socket.gethostname()):
-            assert not re.search(rf"(?<!\w){re.escape(str(private))}(?!\w)", text), f"{private} would be stored"
+            assert not re.search(rf"(?<!\w){re.escape(str(private))}(?!\w)", text), (
+                f"{private} would be stored"
+            )
         return text
 
 
@@ -67,24 +80,41 @@ def await_landing(name):
 
 
 def landed(project):
-    """Worktrees, checks, a unit, a gate, a deadlock and conflicts. Ends with all done and merged."""
+    """Worktrees, checks, a unit, a gate, a deadlock and conflicts.
+
+    Ends with all done and merged.
+    """
 
     def crossing(own, other):
-        return f"conductor bus lock {own} && {signal_(own)}; {await_(other)}; conductor bus lock {other} && touch {own}"
+        return (
+            f"conductor bus lock {own} && {signal_(own)}; {await_(other)}; "
+            f"conductor bus lock {other} && touch {own}"
+        )
 
     conflicting = f"{await_landing('first')}; echo rival > contested"
     project.init_git()
     project.claude(
-        rival=f"{once('rival', conflicting, once('careless', 'true', 'echo both > contested'))}; replay ok",
+        rival=(
+            f"{once('rival', conflicting, once('careless', 'true', 'echo both > contested'))}; "
+            "replay ok"
+        ),
         tests="touch tests; replay ok",
-        asker=once("asked", "conductor bus ask 'Which colour?'", "conductor bus complete --no-change") + "; replay ok",
+        asker=once(
+            "asked", "conductor bus ask 'Which colour?'", "conductor bus complete --no-change"
+        )
+        + "; replay ok",
     )
     project.plan(
-        task("first", f"{await_('rival', 'follower')}; echo first > contested; touch stray", files="declared"),
+        task(
+            "first",
+            f"{await_('rival', 'follower')}; echo first > contested; touch stray",
+            files="declared",
+        ),
         task("rival", estimated_duration="1m"),
         task(
             "follower",
-            f"{signal_('follower')}; {await_landing('first')}; conductor bus lock stray spare && echo more > stray && "
+            f"{signal_('follower')}; {await_landing('first')}; "
+            "conductor bus lock stray spare && echo more > stray && "
             "conductor bus unlock stray spare && conductor bus progress 50 Halfway && "
             "conductor bus complete --summary 'Caught up'",
         ),
@@ -105,9 +135,14 @@ def landed(project):
 
 
 def agents(project):
-    """Each way in which an agent fails, and each limit on a run. Ends at the deadline, with the agent paused."""
+    """Each way in which an agent fails, and each limit on a run.
+
+    Ends at the deadline, with the agent paused.
+    """
     project.init_git()
-    project.plan(*(task(name, retries=0) for name in ("paid", "denied", "broken", "unknown", "limited")))
+    project.plan(
+        *(task(name, retries=0) for name in ("paid", "denied", "broken", "unknown", "limited"))
+    )
     project.write(project.bin / "claude", "#!/missing\n").chmod(0o755)
     project.execute("--only", "paid", code=2)
     project.claude(
@@ -120,19 +155,28 @@ def agents(project):
     project.execute("-j", "1", "--budget", "0.001", code=3)
     project.execute("--max-tokens", "10", code=3)
     project.execute("--only", "unknown", code=2)
-    project.execute("--only", "denied", "--only", "broken", "--only", "limited", "--deadline", "5s", code=1)
+    project.execute(
+        "--only", "denied", "--only", "broken", "--only", "limited", "--deadline", "5s", code=1
+    )
 
 
 def shared(project):
     """Outside git: commands that fail, and what a person does to a plan. Ends by --fail-fast."""
     project.plan(
-        task("writer", "touch out; conductor bus post TASK_COMPLETE; conductor bus post OWN_TYPE", files="out"),
+        task(
+            "writer",
+            "touch out; conductor bus post TASK_COMPLETE; conductor bus post OWN_TYPE",
+            files="out",
+        ),
         task("slow", FOREVER, timeout="0.2s", retries=1),
         task("silent", FOREVER, stale_after="0.2s"),
         task("quitter", "conductor bus fail 'No way' --final"),
         task("behind", "true", deps="quitter"),
         task("unchecked", "true", verify="echo wrong; false"),
-        task("impatient", f"conductor bus lock resource:db --timeout 0.2s; {signal_('refused')}; {await_('go')}"),
+        task(
+            "impatient",
+            f"conductor bus lock resource:db --timeout 0.2s; {signal_('refused')}; {await_('go')}",
+        ),
         task("unwanted", "true", deps="impatient"),
         task("held", "true").replace("[ ]", "[!]"),
         task("ticked", "true").replace("[ ]", "[x]"),
@@ -151,7 +195,10 @@ def shared(project):
 
 
 def crashed(project):
-    """A bad set-up, stops, crashes, an edit and dropped work. Ends in a crash, with a worker and a check in flight."""
+    """A bad set-up, stops, crashes, an edit and dropped work.
+
+    Ends in a crash, with a worker and a check in flight.
+    """
 
     def start_and_await(*flags):
         for flag in flags:
@@ -187,12 +234,18 @@ def crashed(project):
     start_and_await("long").kill()
 
     project.edit_plan("Do long", "Do longer")
-    project.plan(project.plan_text, task("checked", "touch checked", verify=f"{signal_('checking')}; {FOREVER}"))
+    project.plan(
+        project.plan_text,
+        task("checked", "touch checked", verify=f"{signal_('checking')}; {FOREVER}"),
+    )
     start_and_await("long", "checking").kill()
 
 
 def unmerged(project):
-    """A conflict while waiting for a lock, and merges that do not happen. Ends with the merge left to a person."""
+    """A conflict while waiting for a lock, and merges that do not happen.
+
+    Ends with the merge left to a person.
+    """
     project.init_git()
     late = f"echo late > file; {await_landing('early')}; conductor bus lock file"
     early = f"{await_('late')}; echo early > file"
@@ -210,18 +263,29 @@ def cluster(project):
     """Two hosts on loopback, of which one dies. Ends with a task failed after its retry."""
     project.init_git()
     project.plan(
-        task("moved", once("first", FOREVER, "conductor bus lock file && conductor bus progress 50 && touch file")),
+        task(
+            "moved",
+            once(
+                "first",
+                FOREVER,
+                "conductor bus lock file && conductor bus progress 50 && touch file",
+            ),
+        ),
         task("failing", "touch draft; false", deps="moved", retries=1),
     )
     contact = project.base / "scheduler.json"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     package = {"PYTHONPATH": str(project.command[-1].parent)}
-    project.spawn(DASK, "scheduler", *local, "--port", "0", "--scheduler-file", contact, env=package)
+    project.spawn(
+        DASK, "scheduler", *local, "--port", "0", "--scheduler-file", contact, env=package
+    )
     until(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"), "the scheduler")
     address, hosts = json.loads(contact.read_text())["address"], {}
     for name in ("one", "two"):
         env = package | {"XDG_STATE_HOME": str(project.base / name)}
-        hosts[name] = project.spawn(DASK, "worker", address, *local, "--no-nanny", "--name", name, env=env)
+        hosts[name] = project.spawn(
+            DASK, "worker", address, *local, "--no-nanny", "--name", name, env=env
+        )
     until(lambda: all("Registered to" in host.errors() for host in hosts.values()), "the hosts")
     run = project.start("--cluster", address, "--verify", "true")
     project.await_flag("first")
@@ -234,7 +298,10 @@ def batch(project):
     project.plan(task("caller"))
     project.write("conductor.toml", "[tools.echo]\ncommand = ['cat']")
     for name, numbers in (("first.json", (1, 2)), ("changed.json", (1, 3))):
-        calls = [{"type": "tool_use", "id": f"c{i}", "name": "echo", "input": {"n": n}} for i, n in enumerate(numbers)]
+        calls = [
+            {"type": "tool_use", "id": f"c{i}", "name": "echo", "input": {"n": n}}
+            for i, n in enumerate(numbers)
+        ]
         project.write(name, json.dumps(calls))
     agent = "conductor batch first.json; conductor batch changed.json; false"
     project.execute("--worker-cmd", agent, "--retries", "0", code=1)

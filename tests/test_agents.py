@@ -7,7 +7,7 @@ import pytest
 from harness import SOURCE, once, task
 
 from conductor.agents.known import AGENTS
-from conductor.messages import Message
+from conductor.journal.message import Message
 
 STREAMS = SOURCE / "tests/fixtures/streams"
 each_agent = pytest.mark.parametrize("agent", AGENTS)

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 import pytest
 from harness import CONDUCTOR, await_, once, signal_, task
 
-from conductor.claims import normalize, overlap
+from conductor.lock_names import normalize, overlap
 
 
 @pytest.fixture

@@ -150,7 +150,7 @@ def test_refusals(tmp_path):
 
 
 def test_the_callers_thread_writes_the_journal_and_runs_synchronous_calls(tmp_path, monkeypatch):
-    from conductor.bus.journal import Journal
+    from conductor.journal.file import Journal
 
     writers, append = set(), Journal.append
     monkeypatch.setattr(Journal, "append", lambda *args: writers.add(threading.get_ident()) or append(*args))

@@ -422,3 +422,15 @@ def test_a_branch_that_a_worker_checked_out_is_free_again(repo):
     repo.plan(task("a", "git switch -q other; touch a"))
     repo.execute()
     assert repo.git("switch", "-q", "other") == ""
+
+
+def test_a_stop_is_obeyed_while_a_superseded_check_is_being_ended(repo):
+    slow_to_end = f"trap '{signal_('ending')}' TERM; {signal_('good')}; while :; do sleep 0.02; done"
+    repo.plan(
+        task("bad", "touch bad", verify=f"{signal_('bad')}; {await_('good')}; false"),
+        task("good", f"{await_('bad')}; touch good", verify=f"test ! -e bad || {{ {slow_to_end}; }}"),
+    )
+    run = repo.start("--retries", "0")
+    repo.await_flag("ending")
+    run.process.terminate()
+    assert run.finish(130).states["good"] == "pending"

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from conductor.errors import ConductorError
 from conductor.plan.analysis import critical_path
-from conductor.plan.marks import Mark, MarkedText
+from conductor.plan.marks import MarkedText
+from conductor.plan.model import Mark
 from conductor.plan.reader import read_plan
 
 
@@ -417,3 +418,29 @@ def test_one_repeated_label_does_not_discard_the_others():
 @pytest.mark.parametrize("hidden", ["- [WIP] b", "## More\n\n    - [ ] b", "\n```\n### Task 2: b"])
 def test_what_looks_like_a_task_and_does_not_run_is_warned_of(hidden):
     assert len(read(f"- [ ] a\n{hidden}\n").warnings) == 1
+
+
+def test_a_name_comment_gives_the_title_and_leaves_the_digest():
+    plain, named = only("- [ ] Bake it"), only("- [ ] Bake it <!-- name: Bread, at last -->")
+    assert (named.title, named.digest, named.title_digest) == ("Bread, at last", plain.digest, plain.title_digest)
+
+
+@pytest.mark.parametrize(
+    ("phase", "is_ignored"),
+    [("2", False), ("Phase 2", False), ("phase2", False), ("Oven", False), ("1", True), ("Dough", True), ("7", True)],
+)
+def test_a_phase_comment_that_contradicts_its_heading_is_a_warning(phase, is_ignored):
+    plan = read(f"## Phase 1: Dough\n- [ ] Knead\n## Phase 2: Oven\n- [ ] Heat <!-- phase: {phase} -->")
+    assert [warning.startswith(f"plan.md:4: `phase: {phase}` is ignored") for warning in plan.warnings] == [
+        True
+    ] * is_ignored
+
+
+def test_phase_comments_make_the_phases_of_a_list_with_no_headings():
+    text = """
+    - [ ] Knead <!-- phase: 1 --> <!-- deps: none -->
+    - [ ] Heat <!-- phase: 2 --> <!-- deps: none -->
+    - [ ] Shape <!-- phase: 1 --> <!-- deps: none -->
+    - [ ] Bake <!-- deps: phase1 -->
+    """
+    assert edges(text)["1.4"] == "1.1 1.3"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from conductor.workspace.queue import LandingQueue
+from conductor.landing.queue import LandingQueue
 
 NAMES = "abcdef"
 START = "start"

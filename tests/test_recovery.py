@@ -83,15 +83,15 @@ def test_a_final_merge_cut_short_is_finished(repo):
 
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("README", "mine\n"), ("a", "1\nmine\n"), ("y", "old\nmine\n"), ("z", "mine\n")],
-    ids=["removed by the merge", "already written", "not yet changed", "not yet added"],
+    [("README", "mine\n"), ("a", "1\nmine\n"), ("y", "old\nmine\n"), ("z", "mine\n"), ("z/notes", "mine\n")],
+    ids=["removed by the merge", "already written", "not yet changed", "not yet added", "a folder in its place"],
 )
 def test_a_final_merge_cut_short_is_not_finished_over_the_users_edits(repo, name, text):
     cut_the_final_merge_short(repo)
     repo.write(name, text)
     result = repo.execute(code=None)
     assert repo.read(name) == text
-    assert "uncommitted work" in result.expect(3).json["merge_left"]
+    assert ("untracked files" if "/" in name else "uncommitted work") in result.expect(3).json["merge_left"]
     assert (repo.landed("main"), repo.landed("conductor/t")) == ([], ["a"])
 
 
@@ -104,6 +104,15 @@ def test_only_conductors_own_git_locks_are_cleared(repo):
     locks = [repo.write(name, "") for name in (".git/index.lock", *ours)]
     repo.execute("--no-merge")
     assert [lock.exists() for lock in locks] == [True, False, False]
+
+
+def test_the_lock_on_packed_refs_is_cleared_after_a_crash(repo):
+    repo.plan(task("a", "touch a; " + once("first", "sleep 300")))
+    repo.start()
+    repo.await_flag("first")
+    repo.kill_all()
+    lock = repo.write(".git/packed-refs.lock", "")
+    assert repo.execute().json["success"] and not lock.exists()
 
 
 def test_an_edited_or_displaced_task_inherits_no_result(project):

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from functools import reduce
 
-from conductor.agents.stream import Agent, Command, Failure, Launch, model_option, quoted
-from conductor.messages import Json
-from conductor.usage import Usage
+from conductor.agents.stream import Agent, Command, Launch, model_option, quoted
+from conductor.files import Json
+from conductor.journal.values import Failure, Usage
 
 _STATUS_OF_ERROR = {"authentication_failed": 401, "billing_error": 402, "rate_limit": 429}
 
@@ -24,10 +24,24 @@ class Claude(Agent):
 
     @staticmethod
     def command(launch: Launch) -> Command:
-        access = ["--permission-mode", "acceptEdits", "--allowedTools", "Bash", "--add-dir", launch.bus]
+        access = [
+            "--permission-mode",
+            "acceptEdits",
+            "--allowedTools",
+            "Bash",
+            "--add-dir",
+            launch.bus,
+        ]
         if launch.is_read_only:
             access = ["--disallowedTools", "Bash,Edit,Write,NotebookEdit"]
-        arguments = ["-p", "--output-format", "stream-json", "--verbose", *model_option(launch), *access]
+        arguments = [
+            "-p",
+            "--output-format",
+            "stream-json",
+            "--verbose",
+            *model_option(launch),
+            *access,
+        ]
         # Its shell gives up after two minutes, and `conductor bus lock` may wait five.
         return Command(arguments, {"BASH_DEFAULT_TIMEOUT_MS": "360000"}, {})
 
@@ -65,15 +79,21 @@ class Claude(Agent):
     def _read_result(self, event: Json) -> Iterable[str]:
         self.is_finished = True
         self.usage = _usage(event.get("usage") or {})._replace(cost_usd=event.get("total_cost_usd"))
-        self.denied = [denial.get("tool_name", "a tool") for denial in event.get("permission_denials") or []]
+        self.denied = [
+            denial.get("tool_name", "a tool") for denial in event.get("permission_denials") or []
+        ]
         text = str(event.get("result") or "")
         if event.get("is_error"):  # `subtype` says "success" even then
             status = event.get("api_error_status") or self._status
-            yield self._fails(Failure.of_status(status, text or str(event.get("subtype")), self._resets_at))
+            yield self._fails(
+                Failure.of_status(status, text or str(event.get("subtype")), self._resets_at)
+            )
         elif text and text != self.summary:
             yield self._says(text)
 
 
 def _usage(counts: Json) -> Usage:
     inputs = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
-    return Usage(sum(int(counts.get(key) or 0) for key in inputs), int(counts.get("output_tokens") or 0))
+    return Usage(
+        sum(int(counts.get(key) or 0) for key in inputs), int(counts.get("output_tokens") or 0)
+    )

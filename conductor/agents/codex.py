@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
-from conductor.agents.stream import Agent, Command, Failure, Launch, model_option, quoted
-from conductor.messages import Json
-from conductor.usage import Usage
+from conductor.agents.stream import Agent, Command, Launch, model_option, quoted
+from conductor.files import Json
+from conductor.journal.values import Failure, Usage
 
 _CLOCK_TIME = re.compile(r"try again at (?:(\w{3}) (\d+)\w*, (\d{4}) )?(\d+:\d\d [AP]M)")
 
@@ -23,11 +23,23 @@ class Codex(Agent):
             "allow_login_shell=false",  # a login shell would drop `conductor` from PATH
             "sandbox_workspace_write.exclude_slash_tmp=true",
         ]
-        access = ["read-only"] if launch.is_read_only else ["workspace-write", "--add-dir", launch.bus]
+        access = (
+            ["read-only"] if launch.is_read_only else ["workspace-write", "--add-dir", launch.bus]
+        )
         options = [word for setting in settings for word in ("-c", setting)]
         # With no prompt among its arguments, it reads stdin.
         return Command(
-            ["exec", "--json", "--skip-git-repo-check", "-s", *access, *options, *model_option(launch)], {}, {}
+            [
+                "exec",
+                "--json",
+                "--skip-git-repo-check",
+                "-s",
+                *access,
+                *options,
+                *model_option(launch),
+            ],
+            {},
+            {},
         )
 
     def read_event(self, event: Json) -> Iterable[str]:
@@ -40,23 +52,31 @@ class Codex(Agent):
                 if item.get("status") == "declined":
                     self.denied.append("shell")
             case "item.completed", "file_change":
-                yield self._uses("edit", {"path": ", ".join(change["path"] for change in item["changes"])})
+                yield self._uses(
+                    "edit", {"path": ", ".join(change["path"] for change in item["changes"])}
+                )
                 if item.get("status") == "failed":
                     self.denied.append("edit")
             case "item.completed", "agent_message":
                 yield self._says(item["text"])
             case "turn.completed", _:
                 self.is_finished = True
-                self.usage = Usage(int(event["usage"]["input_tokens"]), int(event["usage"]["output_tokens"]))
+                self.usage = Usage(
+                    int(event["usage"]["input_tokens"]), int(event["usage"]["output_tokens"])
+                )
             case "turn.failed", _:
                 yield self._fails(_failure(event["error"]["message"]))
             case "error", _:  # also sent for retries and warnings
                 failure = _failure(event["message"])
-                is_hopeless = failure.kind == "setup" and re.match(r"Reconnecting\.+ [2-9]", failure.message)
+                is_hopeless = failure.kind == "setup" and re.match(
+                    r"Reconnecting\.+ [2-9]", failure.message
+                )
                 yield self._fails(failure) if is_hopeless else self._retries(failure)
 
     def read_diagnostic(self, line: str) -> None:
-        if re.match(r"\S+ ERROR codex_core::tools.*patch rejected", line):  # it sends no event for this
+        if re.match(
+            r"\S+ ERROR codex_core::tools.*patch rejected", line
+        ):  # it sends no event for this
             self.denied.append("edit")
 
 

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable
 
-from conductor.agents.stream import Agent, Command, Failure, Launch, model_option, quoted
-from conductor.messages import Json
-from conductor.usage import Usage
+from conductor.agents.stream import Agent, Command, Launch, model_option, quoted
+from conductor.files import Json
+from conductor.journal.values import Failure, Usage
 
 _POLICY = """\
 [[rule]]
@@ -14,14 +14,20 @@ decision = "allow"
 priority = 100
 allowRedirection = true
 """
-_SETUP_EXITS = {41: "no way to log in is set up", 52: "its settings are invalid", 55: "it does not trust the folder"}
+_SETUP_EXITS = {
+    41: "no way to log in is set up",
+    52: "its settings are invalid",
+    55: "it does not trust the folder",
+}
 _STATUS_OF_EXIT = {status % 256: status for status in (401, 403, 429)}
 
 
 class Gemini(Agent):
     name = "gemini"
     package = "@google/gemini-cli"
-    remedy = "Run `gemini` in the project, log in and trust the folder, or set a valid GEMINI_API_KEY."
+    remedy = (
+        "Run `gemini` in the project, log in and trust the folder, or set a valid GEMINI_API_KEY."
+    )
 
     def __init__(self) -> None:
         super().__init__()
@@ -29,11 +35,21 @@ class Gemini(Agent):
 
     @staticmethod
     def command(launch: Launch) -> Command:
-        access = ["--approval-mode", "auto_edit", "--policy", f"{launch.mailbox}/gemini-policy.toml"]
+        access = [
+            "--approval-mode",
+            "auto_edit",
+            "--policy",
+            f"{launch.mailbox}/gemini-policy.toml",
+        ]
         access += ["--include-directories", launch.bus]
         # Where it believes it runs on GitHub, it hides the worker's variables from its shell.
         env = {"GEMINI_CLI_TRUST_WORKSPACE": "true", "GITHUB_SHA": None, "SURFACE": None}
-        arguments = ["-o", "stream-json", *model_option(launch), *([] if launch.is_read_only else access)]
+        arguments = [
+            "-o",
+            "stream-json",
+            *model_option(launch),
+            *([] if launch.is_read_only else access),
+        ]
         return Command(arguments, env, {"gemini-policy.toml": _POLICY})
 
     def read_event(self, event: Json) -> Iterable[str]:
@@ -54,7 +70,9 @@ class Gemini(Agent):
                 self.is_finished = True
                 yield from self._end_reply()
                 counts = event.get("stats") or {}
-                self.usage = Usage(int(counts.get("input_tokens", 0)), int(counts.get("output_tokens", 0)))
+                self.usage = Usage(
+                    int(counts.get("input_tokens", 0)), int(counts.get("output_tokens", 0))
+                )
                 if event["status"] != "success":
                     yield self._fails(_failure(event["error"]["message"]))
 

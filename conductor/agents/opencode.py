@@ -5,17 +5,21 @@ import re
 import time
 from collections.abc import Iterable
 
-from conductor.agents.stream import Agent, Command, Failure, Launch, model_option, quoted
-from conductor.messages import Json
-from conductor.usage import Usage
+from conductor.agents.stream import Agent, Command, Launch, model_option, quoted
+from conductor.files import Json
+from conductor.journal.values import Failure, Usage
 
-_STREAM_ERROR = re.compile(r'timestamp=\S+ level=ERROR .*message="stream error".* small=false .*error="(.*)"')
+_STREAM_ERROR = re.compile(
+    r'timestamp=\S+ level=ERROR .*message="stream error".* small=false .*error="(.*)"'
+)
 
 
 class Opencode(Agent):
     name = "opencode"
     package = "opencode-ai"
-    remedy = "Run `opencode auth login`, or set your provider's API key; check the model's name too."
+    remedy = (
+        "Run `opencode auth login`, or set your provider's API key; check the model's name too."
+    )
     reports_cost = True
 
     @staticmethod
@@ -25,8 +29,18 @@ class Opencode(Agent):
             permission |= {"edit": "deny", "bash": "deny"}
         # It waits out a rate limit in silence; only its log tells.
         logging = ["--print-logs", "--log-level", "ERROR"]
-        arguments = ["run", "--format", "json", "--dir", launch.folder, *logging, *model_option(launch)]
-        return Command(arguments, {"OPENCODE_CONFIG_CONTENT": json.dumps({"permission": permission})}, {})
+        arguments = [
+            "run",
+            "--format",
+            "json",
+            "--dir",
+            launch.folder,
+            *logging,
+            *model_option(launch),
+        ]
+        return Command(
+            arguments, {"OPENCODE_CONFIG_CONTENT": json.dumps({"permission": permission})}, {}
+        )
 
     def read_event(self, event: Json) -> Iterable[str]:
         part = event.get("part") or {}
@@ -62,4 +76,6 @@ def _failure(error: Json) -> Failure:
     if error.get("name") in ("ProviderAuthError", "ProviderModelNotFoundError"):
         return Failure("setup", message)
     wait = str((data.get("responseHeaders") or {}).get("retry-after", ""))
-    return Failure.of_status(data.get("statusCode"), message, time.time() + int(wait) if wait.isdigit() else None)
+    return Failure.of_status(
+        data.get("statusCode"), message, time.time() + int(wait) if wait.isdigit() else None
+    )

@@ -30,7 +30,9 @@ class Prompts:
     def _own_template(self, name: str) -> Path | None:
         if template := self._types.get(name.removesuffix(".md"), TypeSettings()).template:
             if not (self._root / template).is_file():
-                raise ConductorError(f"The template {template} does not exist. Mend [types] in conductor.toml.")
+                raise ConductorError(
+                    f"The template {template} does not exist. Mend [types] in conductor.toml."
+                )
             return self._root / template
         path = self._root / PROJECT_TEMPLATES / name
         return path if "/" not in name and path.is_file() else None
@@ -38,17 +40,25 @@ class Prompts:
     def _source(self, name: str) -> tuple[str, str, None] | None:
         """`x.md` is the project's template if it has one; `builtin/x.md` is always Conductor's."""
         path = self._own_template(name) or _BUILT_IN / name.removeprefix("builtin/")
-        return (decode(path.read_bytes(), str(path)).text, str(path), None) if path.is_file() else None
+        return (
+            (decode(path.read_bytes(), str(path)).text, str(path), None) if path.is_file() else None
+        )
 
     def for_type(self, task_type: str, **context: object) -> str:
-        has_own = task_type in _TYPES or (task_type.isidentifier() and self._own_template(f"{task_type}.md"))
-        return self.render(f"{task_type}.md" if has_own or task_type in self._types else "base.md", **context)
+        has_own = task_type in _TYPES or (
+            task_type.isidentifier() and self._own_template(f"{task_type}.md")
+        )
+        return self.render(
+            f"{task_type}.md" if has_own or task_type in self._types else "base.md", **context
+        )
 
     def render(self, name: str, **context: object) -> str:
         try:
             return self._environment.select_template([name, "base.md"]).render(context)
         except jinja2.TemplateSyntaxError as error:
-            raise ConductorError(f"{error.filename}:{error.lineno}: {error.message} Mend the template.") from None
+            raise ConductorError(
+                f"{error.filename}:{error.lineno}: {error.message} Mend the template."
+            ) from None
         except (jinja2.TemplateError, RecursionError) as error:
             raise ConductorError(
                 f"The prompt template {self._own_template(name) or name} failed: {error}. Mend it; "

@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Iterable
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-from conductor.messages import Json
+from conductor.files import Json
+from conductor.journal.values import Failure, Usage
 from conductor.text import one_line
-from conductor.usage import Usage
 
 
 class Launch(NamedTuple):
@@ -23,22 +23,11 @@ class Command(NamedTuple):
     files: dict[str, str]
 
 
-class Failure(NamedTuple):
-    """`setup` is for a person to mend, `limit` passes with time, `error` is the attempt's own."""
-
-    kind: Literal["setup", "limit", "error"]
-    message: str
-    resets_at: float | None = None
-
-    @classmethod
-    def of_status(cls, status: object, message: str, resets_at: float | None = None) -> "Failure":
-        if status in (401, 402, 403):
-            return cls("setup", message)
-        return cls("limit", message, resets_at) if status in (429, 529) else cls("error", message)
-
-
 class Agent:
-    """An instance reads one run of the program. Failures come from its structured errors, never its prose."""
+    """An instance reads one run of the program.
+
+    Failures come from its structured errors, never its prose.
+    """
 
     name: ClassVar[str]
     package: ClassVar[str]

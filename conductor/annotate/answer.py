@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any, NamedTuple
 
-from conductor import claims
+from conductor import lock_names
 from conductor.durations import parse_estimate
 from conductor.errors import ConductorError, did_you_mean
 from conductor.plan.model import Plan
@@ -51,18 +51,24 @@ def read_answer(reply: str, plan: Plan) -> list[Proposal]:
         except ConductorError as error:
             errors.append(f"{f'Task {name}' if name else f'Entry {number}'}: {error}")
     if errors or not proposals:
-        raise BadAnswer(errors or ["The list of tasks is empty. Give an entry for every open task."])
+        raise BadAnswer(
+            errors or ["The list of tasks is empty. Give an entry for every open task."]
+        )
     return list(proposals.values())
 
 
 def _read_entry(entry: Any, plan: Plan) -> Proposal:
     if not isinstance(entry, dict) or not {"id", "depends_on", "files"} <= entry.keys():
         raise ConductorError("an entry needs `id`, `depends_on` and `files`.")
-    if forbidden := sorted({"run", "verify"} & {key.lower() for key, value in entry.items() if value}):
+    if forbidden := sorted(
+        {"run", "verify"} & {key.lower() for key, value in entry.items() if value}
+    ):
         raise ConductorError(f"`{forbidden[0]}` may only be set by a person. Leave it out.")
     if not isinstance(entry["id"], str):
         raise ConductorError("`id` must be text.")
-    depends_on, files, lands_with = (_texts(entry, key) for key in ("depends_on", "files", "lands_with"))
+    depends_on, files, lands_with = (
+        _texts(entry, key) for key in ("depends_on", "files", "lands_with")
+    )
     for name in [entry["id"], *depends_on, *lands_with]:
         if name not in plan.tasks:
             raise ConductorError(f"unknown id '{name}'.{did_you_mean(name, plan.tasks)}")
@@ -72,7 +78,7 @@ def _read_entry(entry: Any, plan: Plan) -> Proposal:
     return Proposal(
         entry["id"],
         depends_on,
-        list(dict.fromkeys(claims.normalize(path) for path in files)),
+        list(dict.fromkeys(lock_names.normalize(path) for path in files)),
         _estimate(entry.get("estimated_duration")),
         [name for name in lands_with if name != entry["id"]],
         str(entry.get("reason") or ""),

@@ -8,19 +8,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from conductor.agents.choice import AgentChooser, Choice
 from conductor.agents.prompts import Prompts
-from conductor.agents.roster import Choice, Roster
 from conductor.agents.stream import Launch
 from conductor.annotate.answer import BadAnswer, Proposal, read_answer
 from conductor.annotate.rewrite import rewrite
 from conductor.config import Settings
 from conductor.errors import ConductorError
 from conductor.files import decode
+from conductor.journal.values import Exit, Usage
 from conductor.plan.model import Plan, Task
 from conductor.processes import new_token
-from conductor.project import BUS_FOLDER, Track, state_folder
-from conductor.usage import Usage
-from conductor.workers.job import Exit, Job, Step
+from conductor.project import BUS_FOLDER, Track
+from conductor.workers.job import Environment, Job, Step
 from conductor.workers.pool import Supervisors
 from conductor.workspace.git import Git
 
@@ -40,8 +42,8 @@ def consult(track: Track, plan: Plan, settings: Settings) -> Annotation:
     text, usage = decode(plan.source, plan.name).text, Usage()
     if not any(task.is_work for task in plan.tasks.values()):
         return Annotation(text, plan, [], usage)
-    roster = Roster(settings)
-    roster.require(choice := roster.choose())
+    chooser = AgentChooser(settings)
+    chooser.require(choice := chooser.choose())
     with tempfile.TemporaryDirectory(prefix="conductor-annotate-") as scratch:
         folder = Path(scratch).resolve() / "project"
         documents = _copy_project(track, folder)
@@ -60,16 +62,21 @@ def consult(track: Track, plan: Plan, settings: Settings) -> Annotation:
             )
             exit = asyncio.run(
                 _ask(
-                    choice, prompt, folder, settings, {"CONDUCTOR_TRACK": track.name, "CONDUCTOR_ATTEMPT": str(number)}
+                    choice,
+                    prompt,
+                    folder,
+                    settings,
+                    {"CONDUCTOR_TRACK": track.name, "CONDUCTOR_ATTEMPT": str(number)},
                 )
             )
             if exit.code:
                 remedy = (
-                    choice.adapter.remedy if choice.adapter and exit.failure and exit.failure.kind == "setup" else ""
+                    choice.adapter.remedy
+                    if choice.adapter and exit.failure and exit.failure.kind == "setup"
+                    else ""
                 )
-                raise ConductorError(
-                    f"The agent {exit._replace(output=exit.output[-2000:]).describe()}\n{remedy}".rstrip()
-                )
+                what = replace(exit, output=exit.output[-2000:]).describe()
+                raise ConductorError(f"The agent {what}\n{remedy}".rstrip())
             reply, usage = exit.summary or exit.output, usage.plus(exit.usage)
             try:
                 proposals = read_answer(reply, plan)
@@ -78,28 +85,39 @@ def consult(track: Track, plan: Plan, settings: Settings) -> Annotation:
                 errors = bad.errors
     listed = "".join(f"\n  {error}" for error in errors[:20])
     raise ConductorError(
-        f"The agent's answer was unusable twice, so nothing was changed:{listed}\nTry again, or another model."
+        f"The agent's answer was unusable twice, so nothing was changed:{listed}\n"
+        "Try again, or another model."
     )
 
 
 def _note(task: Task) -> str:
     if task.gate or not task.is_open:
         return f" ({'gate' if task.gate else task.state})"
-    facts = [f"depends_on {task.declared_edges}"] * (task.deps is not None or bool(task.declared_edges))
+    facts = [f"depends_on {task.declared_edges}"] * (
+        task.deps is not None or bool(task.declared_edges)
+    )
     facts += [f"files {task.files}"] * task.declares_files
     return f" (declared: {'; '.join(facts)})" if facts else ""
 
 
-async def _ask(choice: Choice, prompt: str, folder: Path, settings: Settings, env: dict[str, str | None]) -> Exit:
+async def _ask(
+    choice: Choice, prompt: str, folder: Path, settings: Settings, env: Environment
+) -> Exit:
     scratch = folder.parent
     command = choice.command(Launch(str(folder), str(scratch), str(scratch), is_read_only=True))
     env = {**env, "CONDUCTOR_BUS": None, "CONDUCTOR_TRACK_DIR": None, "OLDPWD": None, **command.env}
     step = Step(command.arguments, env, prompt, choice.stream)
     log = str(scratch / "reply.log")
     job = Job(
-        new_token(), [step], str(folder), log, settings.timeout, settings.stale_after, output_limit=_LONGEST_REPLY
+        new_token(),
+        [step],
+        str(folder),
+        log,
+        settings.timeout,
+        settings.stale_after,
+        output_limit=_LONGEST_REPLY,
     )
-    supervisors = Supervisors(state_folder())
+    supervisors = Supervisors()
     handle = supervisors.lease()
     try:
         return await handle.run(job)
@@ -109,7 +127,11 @@ async def _ask(choice: Choice, prompt: str, folder: Path, settings: Settings, en
 
 
 def _project_files(root: Path) -> Iterator[Path]:
-    listed = Git(root).entries("ls-files", "-zco", "--exclude-standard") if (root / ".git").exists() else ["."]
+    listed = (
+        Git(root).entries("ls-files", "-zco", "--exclude-standard")
+        if (root / ".git").exists()
+        else ["."]
+    )
     for path in (root / name for name in listed):
         yield path
         for parent, folders, files in () if path.is_symlink() else os.walk(path):
@@ -118,12 +140,19 @@ def _project_files(root: Path) -> Iterator[Path]:
 
 
 def _copy_project(track: Track, folder: Path) -> list[str]:
-    """Copies content and never links, which would lead back. Returns the paths of the plan and its documents."""
+    """Copies content and never links, which would lead back.
+
+    Returns the paths of the plan and its documents.
+    """
     own = {
-        path: path.relative_to(track.root) if path.is_relative_to(track.root) else path.relative_to(track.folder)
+        path: path.relative_to(track.root)
+        if path.is_relative_to(track.root)
+        else path.relative_to(track.folder)
         for path in [track.plan, *track.documents()]
     }
-    for source, name in ({path: path.relative_to(track.root) for path in _project_files(track.root)} | own).items():
+    for source, name in (
+        {path: path.relative_to(track.root) for path in _project_files(track.root)} | own
+    ).items():
         if source.is_file() and os.access(source, os.R_OK):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(source, folder / name)

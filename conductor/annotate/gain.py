@@ -1,10 +1,10 @@
 """What an annotation gains, by the real scheduler on a virtual clock."""
 
-from conductor.messages import Json
+from conductor.files import Json
+from conductor.journal.values import PlannedTask
 from conductor.plan.analysis import critical_path, durations
 from conductor.plan.model import Plan
 from conductor.schedule.forecast import forecast
-from conductor.schedule.records import Spec
 
 ASSUMED_DURATION = 600.0
 
@@ -16,8 +16,8 @@ def measure(plan: Plan, annotated: Plan, jobs: int) -> Json:
         seconds = {name: weight * ASSUMED_DURATION for name, weight in seconds.items()}
     seconds = {name: seconds[name] * task.is_open for name, task in plan.tasks.items()}
     path = [name for name in critical_path(plan, seconds) if plan.tasks[name].is_open]
-    specs = [
-        Spec(
+    tasks = [
+        PlannedTask(
             task.id,
             depends_on=task.depends_on,
             locks=task.files,
@@ -30,5 +30,5 @@ def measure(plan: Plan, annotated: Plan, jobs: int) -> Json:
     return {
         "critical_path": path,
         "critical_path_seconds": sum(seconds[name] for name in path),
-        "expected_seconds": forecast(specs, jobs),
+        "expected_seconds": forecast(tasks, jobs),
     }

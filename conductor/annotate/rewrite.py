@@ -7,8 +7,8 @@ import networkx as nx
 from conductor.annotate.answer import BadAnswer, Proposal
 from conductor.durations import format_duration
 from conductor.errors import ConductorError
-from conductor.plan.document import split_lines
-from conductor.plan.marks import append_to_line
+from conductor.plan.formats.markdown.document import split_lines
+from conductor.plan.formats.markdown.marks import append_to_line
 from conductor.plan.model import Plan, Task
 from conductor.plan.reader import read_plan
 
@@ -30,7 +30,9 @@ def rewrite(plan: Plan, text: str, proposals: list[Proposal], root: Path) -> tup
         annotated = read_plan("".join(lines), plan.name, root)
     except ConductorError as error:
         raise BadAnswer([str(error)]) from None
-    if [(t.id, t.digest) for t in annotated.tasks.values()] != [(t.id, t.digest) for t in plan.tasks.values()]:
+    if [(t.id, t.digest) for t in annotated.tasks.values()] != [
+        (t.id, t.digest) for t in plan.tasks.values()
+    ]:
         raise BadAnswer(["Written as comments, the answer would change what a task says."])
     if errors := _bypassed_gates(plan, annotated):
         raise BadAnswer(errors)
@@ -50,12 +52,23 @@ def _overrides(task: Task, proposal: Proposal) -> list[str]:
     errors = []
     declared, proposed = set(task.declared_edges), set(proposal.depends_on)
     is_dropping = declared - proposed - set(_set_by_phase(task))
-    if task.deps is not None and not task.depends and (is_dropping or proposed - declared - set(task.depends_on)):
+    if (
+        task.deps is not None
+        and not task.depends
+        and (is_dropping or proposed - declared - set(task.depends_on))
+    ):
         errors.append(
-            f"Task {task.id}: its dependencies are declared as {task.declared_edges}. Repeat them as they are."
+            f"Task {task.id}: its dependencies are declared as {task.declared_edges}. "
+            "Repeat them as they are."
         )
-    if task.declares_files and proposal.files and not set(task.files) <= {*proposal.files, *task.inferred_files}:
-        errors.append(f"Task {task.id}: its files are declared as {task.files}. Repeat them as they are.")
+    if (
+        task.declares_files
+        and proposal.files
+        and not set(task.files) <= {*proposal.files, *task.inferred_files}
+    ):
+        errors.append(
+            f"Task {task.id}: its files are declared as {task.files}. Repeat them as they are."
+        )
     return errors
 
 
@@ -73,7 +86,9 @@ def _comments(task: Task, proposal: Proposal) -> dict[str, str]:
 
 
 def _listed(items: list[str]) -> str:
-    return ", ".join(f'"{item}"' if "," in item or item[0] in "['" else item for item in dict.fromkeys(items))
+    return ", ".join(
+        f'"{item}"' if "," in item or item[0] in "['" else item for item in dict.fromkeys(items)
+    )
 
 
 def _bypassed_gates(before: Plan, after: Plan) -> list[str]:
@@ -82,6 +97,7 @@ def _bypassed_gates(before: Plan, after: Plan) -> list[str]:
         for side in (nx.ancestors, nx.descendants):
             if moved := sorted(side(before.graph, gate) - side(after.graph, gate)):
                 errors.append(
-                    f"The gate {gate} would be bypassed by {', '.join(moved[:10])}. Nothing moves across a gate."
+                    f"The gate {gate} would be bypassed by {', '.join(moved[:10])}. "
+                    "Nothing moves across a gate."
                 )
     return errors

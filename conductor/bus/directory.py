@@ -6,17 +6,20 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from conductor.bus.journal import Journal
 from conductor.bus.mailbox import Mailbox
-from conductor.files import read_json, write_atomically, write_json
-from conductor.messages import Json, Message
+from conductor.files import Json, read_json, write_atomically, write_json
+from conductor.journal.entries import DepReady, TaskBlocked, TaskComplete, TaskFailed
+from conductor.journal.file import Journal
+from conductor.journal.message import Message
 from conductor.text import safe_name
 
-TASK_EVENTS = ("TASK_COMPLETE", "TASK_FAILED", "TASK_BLOCKED", "DEP_READY")
+TASK_EVENTS = (TaskComplete, TaskFailed, TaskBlocked, DepReady)
 _RECENT_WORKERS = 50
 
 
 class Bus:
+    """A track's `.message-bus` folder."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.journal = Journal(path)
@@ -44,7 +47,9 @@ class Bus:
         return Mailbox(self.workers / safe_name(worker_id))
 
     def open_mailbox(self, worker_id: str) -> None:
-        """Reuses a closed one: making and deleting a folder would be a fifth of a short task's cost."""
+        """Reuses a closed one: making and deleting a folder would be a fifth of a short task's
+        cost.
+        """
         path = self.mailbox(worker_id).path
         if self._spare_mailboxes:
             self._spare_mailboxes.pop().rename(path)
@@ -69,11 +74,10 @@ class Bus:
     def log(self, worker_id: str, part: str = "") -> Path:
         return self.logs / f"{worker_id}{part and '.'}{part}.log"
 
-    def post(self, type: str, source: str, payload: Json) -> Message:
-        message = Message.new(type, source, payload)
+    def post(self, message: Message) -> None:
+        """For all but the orchestrator, whom it wakes."""
         self.journal.append(message)
         self.ring()
-        return message
 
     def ring(self) -> None:
         with suppress(OSError):  # the poll stands behind it
@@ -85,11 +89,12 @@ class Bus:
     def put_event(self, message: Message, subject: str) -> None:
         write_atomically(self.event_path(message.type, subject), message.encode())
 
-    def restore_task_events(self, events: dict[tuple[str, str], Message]) -> None:
+    def restore_task_events(self, events: list[tuple[str, Message]]) -> None:
         """Leaves exactly these task events, whatever a crash or a worker did to the folder."""
-        wanted = {self.event_path(*key).name: message for key, message in events.items()}
+        wanted = {self.event_path(message.type, task).name: message for task, message in events}
+        types = tuple(kind.TYPE for kind in TASK_EVENTS)
         for entry in os.scandir(self.events):
-            if entry.name.startswith(TASK_EVENTS):
+            if entry.name.startswith(types):
                 message = wanted.get(entry.name)
                 if message and Path(entry).read_bytes() == message.encode():
                     del wanted[entry.name]
@@ -107,8 +112,16 @@ class Bus:
         with self.journal.mutex:
             table = self.worker_status()
             for name in {**defaults, **changes}:
-                table[name] = {**defaults.get(name, {}), **table.get(name, {}), **changes.get(name, {})}
-            ended = [name for name, entry in table.items() if entry.get("status") in ("COMPLETE", "FAILED")]
+                table[name] = {
+                    **defaults.get(name, {}),
+                    **table.get(name, {}),
+                    **changes.get(name, {}),
+                }
+            ended = [
+                name
+                for name, entry in table.items()
+                if entry.get("status") in ("COMPLETE", "FAILED")
+            ]
             for name in ended[:-_RECENT_WORKERS]:
                 del table[name]
             write_json(self.path / "worker-status.json", table)

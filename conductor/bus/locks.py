@@ -1,14 +1,16 @@
 """The lock table. Every change is made under the journal's mutex, so it needs no orchestrator."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 
 from conductor.bus.directory import Bus
-from conductor.bus.tickets import Tickets
+from conductor.bus.live_notes import LiveNotes
 from conductor.bus.waits import Wait, WaitGraph
-from conductor.claims import any_overlap
-from conductor.files import read_json, write_json
-from conductor.messages import Json, Message, seconds_of, timestamp
+from conductor.files import Json, read_json, write_json
+from conductor.journal.entries import FileLocked, FileUnlocked
+from conductor.journal.message import Message, seconds_of, timestamp
+from conductor.lock_names import any_overlap
 from conductor.text import safe_name
 
 HAND_LEASE = 30 * 60
@@ -21,64 +23,85 @@ class Locks:
         self._bus = bus
         self._table_path = bus.path / "locks.json"
         self._files = bus.path / "locks"
-        self.tickets = Tickets(bus.path / "waits")
+        self._waits = LiveNotes(bus.path / "waits")
 
     def holders(self) -> dict[str, str]:
-        """Each claim held, and by whom."""
+        """Each lock held, and by whom."""
         table = read_json(self._table_path)
-        return {claim: entry["worker_id"] for claim, entry in table.items() if self._holds(entry)}
+        return {lock: row["worker_id"] for lock, row in table.items() if self._holds(row)}
 
     def held_by(self, worker_id: str) -> list[str]:
-        return [claim for claim, holder in self.holders().items() if holder == worker_id]
+        return [lock for lock, holder in self.holders().items() if holder == worker_id]
+
+    @contextmanager
+    def in_queue(self, worker_id: str, locks: Sequence[str]) -> Iterator[str]:
+        """Holds a place in the queue for these locks. Yields the wait's id."""
+        with ExitStack() as stack:
+            with self._bus.journal.mutex:
+                note = {"worker_id": worker_id, "claims": locks}
+                wait_id = stack.enter_context(self._waits.hold(note))
+            yield wait_id
 
     def queue(self) -> list[Wait]:
         with self._bus.journal.mutex:
-            notes = self.tickets.live()
-        return [Wait(ticket, note["worker_id"], tuple(note["claims"])) for ticket, note in notes.items()]
+            notes = self._waits.live()
+        return [
+            Wait(name, note["worker_id"], tuple(note["claims"])) for name, note in notes.items()
+        ]
 
     def graph(self) -> WaitGraph:
         with self._bus.journal.mutex:
             return WaitGraph(self.holders(), self.queue())
 
     def taken(self) -> dict[str, str]:
-        """Claims that a newcomer must leave alone: those held, and those waited for."""
-        return {claim: wait.worker_id for wait in self.queue() for claim in wait.claims} | self.holders()
+        """Locks that a newcomer must leave alone: those held, and those waited for."""
+        return {
+            lock: wait.worker_id for wait in self.queue() for lock in wait.locks
+        } | self.holders()
 
-    def try_take(self, worker_id: str, claims: Sequence[str]) -> bool:
+    def try_take(self, worker_id: str, locks: Sequence[str]) -> bool:
         """All or none, without waiting: how an attempt gets its declared locks."""
         with self._bus.journal.mutex:
-            if any_overlap(claims, (claim for claim, owner in self.taken().items() if owner != worker_id)):
+            if any_overlap(
+                locks, (lock for lock, owner in self.taken().items() if owner != worker_id)
+            ):
                 return False
-            self.grant(worker_id, claims, ATTEMPT_LEASE)
+            self.grant(worker_id, locks, ATTEMPT_LEASE)
         return True
 
-    def grant(self, worker_id: str, claims: Sequence[str], lease: float) -> None:
+    def grant(self, worker_id: str, locks: Sequence[str], lease: float) -> None:
         """The caller holds the mutex and has seen that nothing is in the way."""
         self.release_lapsed()
         table = read_json(self._table_path)
-        entry = {"worker_id": worker_id, "acquired_at": timestamp(), "expires_at": timestamp(time.time() + lease)}
-        write_json(self._table_path, table | dict.fromkeys(claims, entry))
-        for claim in claims:
-            write_json(self._files / f"{safe_name(claim)}.lock", {"filepath": claim, **entry})
-            self._bus.event_path("FILE_UNLOCK", claim).unlink(missing_ok=True)
+        row = {
+            "worker_id": worker_id,
+            "acquired_at": timestamp(),
+            "expires_at": timestamp(time.time() + lease),
+        }
+        write_json(self._table_path, table | dict.fromkeys(locks, row))
+        for lock in locks:
+            write_json(self._files / f"{safe_name(lock)}.lock", {"filepath": lock, **row})
+            self._bus.event_path(FileUnlocked.TYPE, lock).unlink(missing_ok=True)
         self._bus.journal.append(
-            *(Message.new("FILE_LOCK", worker_id, {"filepath": claim}) for claim in claims if claim not in table)
+            *(Message.of(FileLocked(lock), worker_id) for lock in locks if lock not in table)
         )
 
-    def release(self, worker_id: str, claims: Iterable[str] | None = None) -> None:
-        """Frees the given claims of a worker, or all of them."""
-        chosen = None if claims is None else set(claims)
-        self._release(lambda claim, entry: entry["worker_id"] == worker_id and (chosen is None or claim in chosen))
+    def release(self, worker_id: str, locks: Iterable[str] | None = None) -> None:
+        """Frees the given locks of a worker, or all of them."""
+        chosen = None if locks is None else set(locks)
+        self._release(
+            lambda lock, row: row["worker_id"] == worker_id and (chosen is None or lock in chosen)
+        )
 
     def release_lapsed(self) -> None:
-        self._release(lambda _, entry: not self._holds(entry))
+        self._release(lambda _, row: not self._holds(row))
 
     def release_attempts(self, keep: Iterable[str]) -> None:
-        """Frees what any attempt but those in `keep` holds, and mends the lock files after a crash."""
+        """Frees the locks of all attempts but `keep`, and mends the lock files after a crash."""
         live = set(keep)
         with self._bus.journal.mutex:
             self.release_lapsed()
-            self._release(lambda _, entry: _is_attempts(entry) and entry["worker_id"] not in live)
+            self._release(lambda _, row: _is_attempts(row) and row["worker_id"] not in live)
             table = read_json(self._table_path)
             for path in self._files.glob("*.lock"):
                 if read_json(path).get("filepath") not in table:
@@ -86,29 +109,34 @@ class Locks:
 
     def _release(self, is_chosen: Callable[[str, Json], bool]) -> None:
         def chosen() -> dict[str, Json]:
-            return {claim: entry for claim, entry in read_json(self._table_path).items() if is_chosen(claim, entry)}
+            return {
+                lock: row
+                for lock, row in read_json(self._table_path).items()
+                if is_chosen(lock, row)
+            }
 
         if not chosen():
             return
         with self._bus.journal.mutex:
             freed = chosen()
             table = read_json(self._table_path)
-            write_json(self._table_path, {claim: table[claim] for claim in table if claim not in freed})
-            for claim, entry in freed.items():
-                (self._files / f"{safe_name(claim)}.lock").unlink(missing_ok=True)
-                owner = entry.get("worker_id", "") if isinstance(entry, dict) else ""
-                message = Message.new("FILE_UNLOCK", str(owner), {"filepath": claim})
+            write_json(self._table_path, {lock: table[lock] for lock in table if lock not in freed})
+            for lock, row in freed.items():
+                (self._files / f"{safe_name(lock)}.lock").unlink(missing_ok=True)
+                owner = row.get("worker_id", "") if isinstance(row, dict) else ""
+                message = Message.of(FileUnlocked(lock), str(owner))
                 self._bus.journal.append(message)
-                self._bus.put_event(message, claim)
+                self._bus.put_event(message, lock)
 
-    def _holds(self, entry: Json) -> bool:
+    def _holds(self, row: Json) -> bool:
         try:
             # The exit record frees a dead holder's locks even while no orchestrator runs.
-            has_died = self._bus.mailbox(entry["worker_id"]).read("exit").get("code", 0) != 0
-            return not has_died and seconds_of(entry["expires_at"]) > time.time()
+            exit = self._bus.mailbox(row["worker_id"]).exit()
+            has_died = exit is not None and exit.code != 0
+            return not has_died and seconds_of(row["expires_at"]) > time.time()
         except (KeyError, TypeError, ValueError):
             return False
 
 
-def _is_attempts(entry: Json) -> bool:
-    return seconds_of(entry["expires_at"]) > time.time() + ATTEMPT_LEASE / 2
+def _is_attempts(row: Json) -> bool:
+    return seconds_of(row["expires_at"]) > time.time() + ATTEMPT_LEASE / 2

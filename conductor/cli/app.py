@@ -22,7 +22,9 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print it.")
     ] = False,
 ) -> None:
-    """A build system for coding agents: run a markdown plan in parallel, and land only verified work."""
+    """A build system for coding agents: run a markdown plan in parallel, and land only verified
+    work.
+    """
 
 
 def bus() -> None:

@@ -15,12 +15,17 @@ from conductor.text import safe_name
 
 
 def batch(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A model's tool calls as JSON; - is stdin.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A model's tool calls as JSON; - is stdin.")
+    ],
     state: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where the records go. In a worker: the task's own.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Where the records go. In a worker: the task's own."),
     ] = None,
     serial: Annotated[bool, typer.Option("--serial", help="One call at a time.")] = False,
-    jobs: Annotated[int, typer.Option("-j", "--jobs", metavar="N", min=1, help="Calls at once.")] = 16,
+    jobs: Annotated[
+        int, typer.Option("-j", "--jobs", metavar="N", min=1, help="Calls at once.")
+    ] = 16,
     _: o.AsJson = False,
 ) -> None:
     """Run a model's tool calls side by side. After a crash, no finished call is repeated."""
@@ -32,15 +37,25 @@ def batch(
     from conductor.project import find_root
 
     root = find_root()
-    worker_id, bus, task_id = (os.environ.get(f"CONDUCTOR_{name}") for name in ("WORKER_ID", "BUS", "TASK_ID"))
+    worker_id, bus, task_id = (
+        os.environ.get(f"CONDUCTOR_{name}") for name in ("WORKER_ID", "BUS", "TASK_ID")
+    )
     if state is None and worker_id and bus and task_id:
         state = Path(bus, "batches", safe_name(os.environ.get("CONDUCTOR_TASK_KEY") or task_id))
     if state is None:
-        raise ConductorError("Outside a worker, a batch needs a folder for its records. Give --state DIR.")
+        raise ConductorError(
+            "Outside a worker, a batch needs a folder for its records. Give --state DIR."
+        )
     # A worktree lacks an uncommitted conductor.toml.
-    settings = load_settings(Path(os.environ.get("CONDUCTOR_PROJECT") or root) if worker_id else root)
-    requests = read_requests(*((sys.stdin.buffer.read(), "stdin") if file == "-" else (Path(file).read_bytes(), file)))
+    settings = load_settings(
+        Path(os.environ.get("CONDUCTOR_PROJECT") or root) if worker_id else root
+    )
+    requests = read_requests(
+        *((sys.stdin.buffer.read(), "stdin") if file == "-" else (Path(file).read_bytes(), file))
+    )
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    results = asyncio.run(ToolBatch(settings, root, state, worker_id).run(requests, 1 if serial else jobs))
+    results = asyncio.run(
+        ToolBatch(settings, root, state, worker_id).run(requests, 1 if serial else jobs)
+    )
     print(json.dumps(results))
     raise typer.Exit(0 if all(result["ok"] for result in results) else 1)

@@ -12,7 +12,6 @@ from conductor.text import one_line
 from conductor.views.lines import Line
 
 if TYPE_CHECKING:
-    from conductor.config import Settings
     from conductor.project import Track
 
 
@@ -20,94 +19,83 @@ def plan(track: o.TrackName, verify: o.VerifyCmd = None, as_json: o.AsJson = Fal
     """Read and check a plan: tasks, order, groups, critical path and every command it would run."""
     from conductor.config import load_settings
     from conductor.project import find_track
-
-    found = find_track(track)
-    show_plan(found, load_settings(found.root).with_flags({"verify": verify}), as_json)
-
-
-def show_plan(track: "Track", settings: "Settings", as_json: bool) -> None:
-    from conductor.orchestrator.ledger import Ledger
-    from conductor.orchestrator.listing import settle_plan
-    from conductor.orchestrator.preflight import advice, selected_tasks
-    from conductor.plan.reader import load_plan
     from conductor.views.plan import plan_json, plan_lines
 
-    ledger = Ledger(track)
-    read = load_plan(track)
-    payload, warnings = settle_plan(ledger, read)
-    states = {entry["id"]: entry["standing"] for entry in payload["tasks"]}
-    warnings = [*read.warnings, *warnings, *advice(track, read, settings)]
-    shown = plan_json(track.name, read, states, selected_tasks(read, settings), settings, warnings)
+    found = find_track(track)
+    shown = plan_json(found, load_settings(found.root).with_flags({"verify": verify}))
     o.answer(as_json, shown, plan_lines(shown))
 
 
 def status(
     track: o.OptionalTrack = None,
-    watch: Annotated[bool, typer.Option("--watch", "-w", help="Follow the run until it ends.")] = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", "-w", help="Follow the run until it ends.")
+    ] = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Show the state of a run, or of all tracks."""
-    from conductor.cli.execute import follow, watching
-    from conductor.orchestrator.ledger import Ledger
-    from conductor.orchestrator.listing import survey
     from conductor.project import find_root, find_track, list_tracks
+    from conductor.track.store import TrackStore
+    from conductor.track.sync import preview
+    from conductor.views.following import follow, watching
     from conductor.views.status import status_json
     from conductor.views.summary import full_status
 
     tracks = [find_track(track)] if track else list_tracks(find_root())
-    for ledger in map(Ledger, tracks if watch else []):
-        with watching(ledger, sys.stderr if as_json else sys.stdout) as redraw:
-            follow(ledger, redraw)
+    for store in map(TrackStore, tracks if watch else []):
+        with watching(store, sys.stderr if as_json else sys.stdout) as redraw:
+            follow(store, redraw)
     if track:
-        ledger = survey(tracks[0])
-        o.answer(as_json, status_json(ledger), full_status(ledger))
+        store = preview(tracks[0])
+        o.answer(as_json, status_json(store), full_status(store))
     else:
         _overview(tracks, as_json)
 
 
 def _overview(tracks: "list[Track]", as_json: bool) -> None:
-    from conductor.orchestrator.listing import survey
+    from conductor.track.sync import preview
     from conductor.views.status import status_json
     from conductor.views.summary import headline
 
     values, lines = [], []
     for track in tracks:
         try:
-            ledger = survey(track)
+            store = preview(track)
         except ConductorError as error:
             values.append({"track": track.name, "error": str(error)})
             lines.append(Line(f"{track.name}: {one_line(str(error), 300)}", "red"))
         else:
-            values.append(status_json(ledger))
-            lines.append(headline(ledger))
+            values.append(status_json(store))
+            lines.append(headline(store))
     o.answer(as_json, values, lines or ["No tracks here. `conductor init` writes a first one."])
 
 
 def logs(
     track: o.TrackName,
     task_id: o.TaskId,
-    follow: Annotated[bool, typer.Option("-f", "--follow", help="Keep printing until the task ends.")] = False,
+    follow: Annotated[
+        bool, typer.Option("-f", "--follow", help="Keep printing until the task ends.")
+    ] = False,
     raw: Annotated[
         bool, typer.Option("--raw", help="The worker's own bytes, such as an agent's event stream.")
     ] = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Print a task's output, attempt by attempt."""
-    from conductor.orchestrator.listing import survey
-    from conductor.orchestrator.preflight import require_task
     from conductor.project import find_track
+    from conductor.track.sync import preview, require_task
     from conductor.views.transcript import transcript
 
-    ledger = survey(find_track(track))
-    require_task(task_id, ledger.state.tasks)
-    chunks = transcript(ledger, task_id, raw, follow)
+    store = preview(find_track(track))
+    require_task(task_id, store.state.tasks)
+    chunks = transcript(store, task_id, raw, follow)
     if as_json:
         return o.answer(True, {"id": task_id, "log": b"".join(chunks).decode(errors="replace")}, [])
     for chunk in chunks:
         sys.stdout.buffer.write(chunk)
         if follow:
             sys.stdout.buffer.flush()
-    if not ledger.state.tasks[task_id].history:
+    if not store.state.tasks[task_id].history:
         print(f"Task {task_id} has not run, so it has no log.", file=sys.stderr)
     return None
 
@@ -121,42 +109,49 @@ def _critical_path(track: "Track") -> list[str]:
 
 def graph(
     track: o.TrackName,
-    format: Annotated[str, typer.Option(metavar="mermaid|dot", help="The graph's language.")] = "mermaid",
+    format: Annotated[
+        str, typer.Option(metavar="mermaid|dot", help="The graph's language.")
+    ] = "mermaid",
     dot: Annotated[bool, typer.Option("--dot", help="Short for --format dot.")] = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Print the task graph, with states and the critical path."""
-    from conductor.orchestrator.listing import survey
     from conductor.project import find_track
+    from conductor.track.sync import preview
     from conductor.views import graph as graphs
 
     format = "dot" if dot else format.lower()
     if format not in ("mermaid", "dot"):
         raise ConductorError(f"--format: '{format}' will not do. Give mermaid or dot.")
     found = find_track(track)
-    text = (graphs.dot if format == "dot" else graphs.mermaid)(survey(found).state, _critical_path(found))
+    text = (graphs.dot if format == "dot" else graphs.mermaid)(
+        preview(found).state, _critical_path(found)
+    )
     o.answer(as_json, {"format": format, "graph": text}, [text])
 
 
 def report(
     track: o.TrackName,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Default: in the bus folder.")
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Default: in the bus folder."),
     ] = None,
     as_json: o.AsJson = False,
 ) -> None:
     """Write one offline HTML file: timeline, graph, commits, spend and failures."""
-    from conductor.orchestrator.listing import survey
     from conductor.project import find_track
+    from conductor.track.sync import preview
     from conductor.views.report import report_html
 
     found = find_track(track)
-    ledger = survey(found)
-    page = report_html(ledger, _critical_path(found))
+    store = preview(found)
+    page = report_html(store, _critical_path(found))
     if not output:
-        ledger.bus.open()
-        output = ledger.bus.path / "report.html"
+        store.bus.open()
+        output = store.bus.path / "report.html"
     if output.suffix.lower() in (".md", ".json", ".toml"):
-        raise ConductorError(f"-o: {output} is not an HTML file, so it is left alone. Give a name like report.html.")
+        raise ConductorError(
+            f"-o: {output} is not an HTML file, so it is left alone. Give a name like report.html."
+        )
     output.write_text(page, "utf-8")
     o.answer(as_json, {"report": str(output.absolute())}, [str(output)])

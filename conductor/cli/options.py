@@ -19,26 +19,41 @@ def complete_track(incomplete: str) -> list[str]:
 
 
 _TRACK = typer.Argument(
-    metavar="TRACK", help="A track's name or prefix, a folder, or a markdown file.", autocompletion=complete_track
+    metavar="TRACK",
+    help="A track's name or prefix, a folder, or a markdown file.",
+    autocompletion=complete_track,
 )
 TrackName = Annotated[str, _TRACK]
 OptionalTrack = Annotated[str | None, _TRACK]
-TaskId = Annotated[str, typer.Argument(metavar="ID", help="A task's id, as `conductor plan` lists it.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON value; all else goes to stderr.")]
-JobCount = Annotated[int | None, typer.Option("-j", "--jobs", metavar="N", help="Workers at once. Default: 5.")]
+TaskId = Annotated[
+    str, typer.Argument(metavar="ID", help="A task's id, as `conductor plan` lists it.")
+]
+AsJson = Annotated[
+    bool, typer.Option("--json", help="Print one JSON value; all else goes to stderr.")
+]
+JobCount = Annotated[
+    int | None, typer.Option("-j", "--jobs", metavar="N", help="Workers at once. Default: 5.")
+]
 AgentName = Annotated[
     str | None,
     typer.Option(
-        "--agent", metavar="NAME", help="claude, codex, gemini, opencode or your own. Default: the first on PATH."
+        "--agent",
+        metavar="NAME",
+        help="claude, codex, gemini, opencode or your own. Default: the first on PATH.",
     ),
 ]
 ModelName = Annotated[str | None, typer.Option("--model", metavar="M", help="The agent's model.")]
 WorkerCmd = Annotated[
     str | None,
-    typer.Option("--worker-cmd", metavar="CMD", help="A shell command as the agent; the prompt is on stdin."),
+    typer.Option(
+        "--worker-cmd", metavar="CMD", help="A shell command as the agent; the prompt is on stdin."
+    ),
 ]
 VerifyCmd = Annotated[
-    str | None, typer.Option("--verify", metavar="CMD", help="Must pass on the merged tree before a task lands.")
+    str | None,
+    typer.Option(
+        "--verify", metavar="CMD", help="Must pass on the merged tree before a task lands."
+    ),
 ]
 
 
@@ -65,5 +80,6 @@ def confirm(question: str) -> bool:
 def refuse_in_worker(command: str) -> None:
     if os.environ.get("CONDUCTOR_WORKER_ID"):
         raise ConductorError(
-            f"`{command}` is a person's decision and is refused inside a worker. Use `conductor bus ask`."
+            f"`{command}` is a person's decision and is refused inside a worker. "
+            "Use `conductor bus ask`."
         )

@@ -18,11 +18,18 @@ def init(as_json: o.AsJson = False) -> None:
 
     files = write_starter(find_root())
     lines = [f"{'Wrote' if is_new else 'Kept'} {path}" for path, is_new in files.items()]
-    value = {"written": [path for path in files if files[path]], "kept": [path for path in files if not files[path]]}
+    value = {
+        "written": [path for path in files if files[path]],
+        "kept": [path for path in files if not files[path]],
+    }
     o.answer(
         as_json,
         value,
-        [*lines, "Next: check `verify` in conductor.toml, then run `conductor doctor` and `conductor plan TRACK`."],
+        [
+            *lines,
+            "Next: check `verify` in conductor.toml, then run `conductor doctor` and `conductor "
+            "plan TRACK`.",
+        ],
     )
 
 
@@ -34,15 +41,21 @@ def doctor(as_json: o.AsJson = False) -> None:
     findings = list(examine(find_root()))
     is_well = all(finding.level != "fault" for finding in findings)
     styles = {"ok": "green", "note": "yellow", "fault": "red"}
-    lines = [Line(f"{level:<5} {subject}: {text}", styles[level]) for level, subject, text in findings]
+    lines = [
+        Line(f"{level:<5} {subject}: {text}", styles[level]) for level, subject, text in findings
+    ]
     o.answer(as_json, {"ok": is_well, "checks": [finding._asdict() for finding in findings]}, lines)
     raise typer.Exit(0 if is_well else 2)
 
 
 @skill.command()
 def install(
-    user: Annotated[bool, typer.Option("--user", help="Into your home folder, not the project.")] = False,
-    force: Annotated[bool, typer.Option("--force", help="Overwrite edited skills unasked.")] = False,
+    user: Annotated[
+        bool, typer.Option("--user", help="Into your home folder, not the project.")
+    ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Overwrite edited skills unasked.")
+    ] = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Put the skills in .claude/skills and .agents/skills."""
@@ -50,7 +63,12 @@ def install(
     from conductor.project import find_root
 
     results = install_skills(
-        Path.home() if user else find_root(), lambda path: force or o.confirm(f"{path} has been edited. Overwrite it?")
+        Path.home() if user else find_root(),
+        lambda path: force or o.confirm(f"{path} has been edited. Overwrite it?"),
     )
     hints = {"kept": " (edited; --force overwrites it)"}
-    o.answer(as_json, results, [f"{result:<9} {path}{hints.get(result, '')}" for path, result in results.items()])
+    o.answer(
+        as_json,
+        results,
+        [f"{result:<9} {path}{hints.get(result, '')}" for path, result in results.items()],
+    )

@@ -11,11 +11,11 @@ from conductor.text import count, some
 
 def stop(track: o.TrackName, as_json: o.AsJson = False) -> None:
     """End a run and its workers, keeping their work. Returns when they are gone."""
-    from conductor.orchestrator import commands
+    from conductor.orchestrator.stop import stop as stop_track
     from conductor.project import find_track
 
     found = find_track(track)
-    was_running = commands.stop(found, warn=lambda text: print(f"warning: {text}", file=sys.stderr))
+    was_running = stop_track(found, warn=lambda text: print(f"warning: {text}", file=sys.stderr))
     said = (
         f"Stopped {found.name}. `conductor execute {found.argument}` carries on."
         if was_running
@@ -27,22 +27,28 @@ def stop(track: o.TrackName, as_json: o.AsJson = False) -> None:
 def approve(
     track: o.TrackName,
     task_id: o.TaskId,
-    note: Annotated[str | None, typer.Option(metavar="TEXT", help="The answer, or a note for later tasks.")] = None,
+    note: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="The answer, or a note for later tasks.")
+    ] = None,
     as_json: o.AsJson = False,
 ) -> None:
     """Pass a gate, or answer a task's question."""
-    from conductor.orchestrator import commands
-    from conductor.orchestrator.ledger import Ledger
     from conductor.project import find_track
+    from conductor.track import steering
+    from conductor.track.store import TrackStore
     from conductor.views.status import next_commands
 
     o.refuse_in_worker("approve")
     found = find_track(track)
-    kind = commands.approve(found, task_id, note)
-    said = {"gate": "Passed the gate", "question": "Answered the question of", "task": "Released"}[kind]
-    following = next_commands(Ledger(found))
+    kind = steering.approve(found, task_id, note)
+    said = {"gate": "Passed the gate", "question": "Answered the question of", "task": "Released"}[
+        kind
+    ]
+    following = next_commands(TrackStore(found))
     value = {"track": found.name, "id": task_id, "approved": kind, "next_commands": following}
-    o.answer(as_json, value, [f"{said} {task_id}.", *(f"Next: {command}" for command in following[-1:])])
+    o.answer(
+        as_json, value, [f"{said} {task_id}.", *(f"Next: {command}" for command in following[-1:])]
+    )
 
 
 def reset(
@@ -51,27 +57,31 @@ def reset(
     as_json: o.AsJson = False,
 ) -> None:
     """Reopen tasks and their dependants. Their commits stay."""
-    from conductor.orchestrator import commands
     from conductor.project import find_track
+    from conductor.track import steering
 
     found = find_track(track)
-    reopened = commands.reset(found, task_ids)
-    lines = [f"Reopened {some(reopened, 20) or 'nothing'}.", f"Next: conductor execute {found.argument}"]
+    reopened = steering.reset(found, task_ids)
+    lines = [
+        f"Reopened {some(reopened, 20) or 'nothing'}.",
+        f"Next: conductor execute {found.argument}",
+    ]
     o.answer(as_json, {"track": found.name, "reset": reopened}, lines)
 
 
 def clean(
     track: o.OptionalTrack = None,
     yes: Annotated[
-        bool, typer.Option("--yes", "-y", "--force", help="Also drop work that did not land, unasked.")
+        bool,
+        typer.Option("--yes", "-y", "--force", help="Also drop work that did not land, unasked."),
     ] = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Remove worktrees, of one track or all. Asks before it drops work that did not land."""
-    from conductor.orchestrator import commands
-    from conductor.orchestrator.ledger import AlreadyRunning
-    from conductor.orchestrator.site import tracks_with_leftovers
+    from conductor.isolation.clean import clean as clean_track
+    from conductor.isolation.clean import tracks_with_leftovers
     from conductor.project import find_root, find_track
+    from conductor.track.exclusive import AlreadyRunning
 
     def may_drop(refs: list[str]) -> bool:
         return yes or o.confirm(f"This work did not land: {some(refs, 20)}. Drop it?")
@@ -79,13 +89,14 @@ def clean(
     reports, lines = [], []
     for found in [find_track(track)] if track else tracks_with_leftovers(find_root()):
         try:
-            reports.append(report := commands.clean(found, may_drop))
+            report = clean_track(found, may_drop)
         except AlreadyRunning as error:
             if track:
                 raise
             lines.append(f"Skipped: {error}")
             continue
-        lines.append(f"{found.name}: removed {count(report['worktrees_removed'], 'worktree')}.")
-        lines += [f"  dropped {ref}" for ref in report["dropped"]]
-        lines += [f"  kept {ref}, which did not land; --yes drops it" for ref in report["kept"]]
+        reports.append(report._asdict())
+        lines.append(f"{found.name}: removed {count(report.worktrees_removed, 'worktree')}.")
+        lines += [f"  dropped {ref}" for ref in report.dropped]
+        lines += [f"  kept {ref}, which did not land; --yes drops it" for ref in report.kept]
     o.answer(as_json, reports, lines or ["Nothing to clean."])

@@ -18,7 +18,10 @@ class NotExecuted(Exception):
 
 
 class OutcomeUnknown(Exception):
-    """Raised by a call that may or may not have acted. Like a `TimeoutError`, it leaves the call pending."""
+    """Raised by a call that may or may not have acted.
+
+    Like a `TimeoutError`, it leaves the call pending.
+    """
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,10 @@ class Call:
 
 @dataclass(frozen=True)
 class Refused:
-    """Stands in for the function of a call that cannot be made. It keeps the call's position and is never run."""
+    """Stands in for the function of a call that cannot be made.
+
+    It keeps the call's position and is never run.
+    """
 
     reason: str
 

@@ -13,10 +13,10 @@ from typing import Any, Self
 
 from filelock import FileLock, Timeout
 
-from conductor.bus.journal import Journal
 from conductor.durable.batch import Batch
 from conductor.durable.calls import Call, DurableError, NotExecuted, Outcome
 from conductor.durable.records import Records
+from conductor.journal.file import Journal
 from conductor.waiting import in_daemon_thread
 
 Invoke = Callable[[Callable[[], Any], float | None], Any]
@@ -25,9 +25,11 @@ _calling: contextvars.ContextVar[tuple[object, ...]] = contextvars.ContextVar("c
 
 
 class DurableContext:
-    """Calls are matched with their records by position, so a rerun has to make them in the same order.
+    """Calls are matched with their records by position, so a rerun has to make them in the same
+    order.
 
-    `parallel=False` runs one call at a time. `asynchronous=False` also runs them in the caller's thread.
+    `parallel=False` runs one call at a time. `asynchronous=False` also runs them in the caller's
+    thread.
     """
 
     def __init__(
@@ -42,7 +44,7 @@ class DurableContext:
         self._folder = Path(state_dir).absolute()
         self._is_inline = not asynchronous
         self._width = max_parallelism if parallel and asynchronous else 1
-        self._claim: FileLock | None = None
+        self._lock: FileLock | None = None
         self._records: Records | None = None
         self._position = 0
 
@@ -61,30 +63,33 @@ class DurableContext:
         self.close()
 
     def close(self) -> None:
-        if self._claim:
-            self._claim.release()
-        self._claim, self._records, self._position = None, None, 0
+        if self._lock:
+            self._lock.release()
+        self._lock, self._records, self._position = None, None, 0
 
     def _open(self) -> Records:
         if self._records is None:
             self._folder.mkdir(parents=True, exist_ok=True)
             Journal(self._folder).check_format()
-            claim = FileLock(self._folder / ".claim", thread_local=False)
+            lock = FileLock(self._folder / ".lock", thread_local=False)
             try:
-                claim.acquire(timeout=0)
+                lock.acquire(timeout=0)
             except Timeout:
                 raise DurableError(
                     f"The state folder {self._folder} is in use by another process or context. "
                     "Wait for it, or give each its own folder."
                 ) from None
-            self._claim = claim
+            self._lock = lock
             Journal(self._folder).open()
             self._records = Records(self._folder)
         return self._records
 
     def _prepare(self, calls: Iterable[Call]) -> Batch:
         if self in _calling.get():
-            raise DurableError("A call cannot use its own context: a replay would skip the inner calls. Open another.")
+            raise DurableError(
+                "A call cannot use its own context: a replay would skip the inner calls. "
+                "Open another."
+            )
         listed = list(calls)
         batch = Batch(self._open(), self._position, listed)
         self._position += len(listed)
@@ -93,7 +98,9 @@ class DurableContext:
     def durable_execute_all(self, calls: Iterable[Call]) -> list[Outcome]:
         """Outcomes in call order. A call's failure is its outcome, not an exception."""
         batch = self._prepare(calls)
-        launch = partial(_inline if self._is_inline else _in_thread, partial(self._perform, _invoke))
+        launch = partial(
+            _inline if self._is_inline else _in_thread, partial(self._perform, _invoke)
+        )
         with closing(batch.run(launch, self._width)) as steps:
             for step in steps:
                 step()
@@ -118,7 +125,9 @@ class DurableContext:
             return future.result()
 
         try:
-            with closing(batch.run(partial(_in_thread, partial(self._perform, invoke)), self._width)) as steps:
+            with closing(
+                batch.run(partial(_in_thread, partial(self._perform, invoke)), self._width)
+            ) as steps:
                 for step in steps:
                     await asyncio.wrap_future(in_daemon_thread(step))
         finally:

@@ -4,9 +4,17 @@ import logging
 from dataclasses import dataclass
 from pathlib import Path
 
-from conductor.bus.journal import Journal
 from conductor.durable.calls import Outcome
-from conductor.messages import Json, Message
+from conductor.journal.entries import (
+    CallEnded,
+    CallEntry,
+    CallReserved,
+    CallsCleared,
+    CallStarted,
+    entry_of,
+)
+from conductor.journal.file import Journal
+from conductor.journal.message import Message, Misfit
 
 
 @dataclass
@@ -21,26 +29,32 @@ class Records:
     def __init__(self, folder: Path) -> None:
         self.journal = Journal(folder)
         self.calls: dict[int, Record] = {}
-        for message, _ in self.journal.read(on_bad_line=logging.getLogger("conductor.durable").warning):
+        warn = logging.getLogger("conductor.durable").warning
+        for message, _ in self.journal.read(on_bad_line=warn):
             try:
-                self._apply(message.type, message.payload)
-            except KeyError:
-                continue  # about a call whose reservation was on a torn line
+                entry = entry_of(message)
+            except Misfit as error:
+                warn(f"Skipped {message.type} {message.id} of {self.journal.path}: {error}.")
+                continue
+            if isinstance(entry, CallEntry):
+                self._apply(entry)
 
-    def write(self, entries: list[tuple[str, Json]]) -> None:
+    def write(self, *entries: CallEntry) -> None:
         if entries:
-            self.journal.append(*(Message.new(type, "batch", payload) for type, payload in entries))
-        for type, payload in entries:
-            self._apply(type, payload)
+            self.journal.append(*(Message.of(entry, "batch") for entry in entries))
+        for entry in entries:
+            self._apply(entry)
 
-    def _apply(self, type: str, payload: Json) -> None:
-        position = payload["position"]
-        if type == "CALLS_CLEARED":
-            self.calls = {earlier: record for earlier, record in self.calls.items() if earlier < position}
-        elif type == "CALL_RESERVED":
-            self.calls[position] = Record(payload["id"], payload["digest"])
-        elif type == "CALL_STARTED":
-            self.calls[position].has_started = True
-        elif type == "CALL_ENDED":
-            record = self.calls[position]
-            record.outcome = Outcome(record.id, payload["ok"], payload["value"], payload["error"], replayed=True)
+    def _apply(self, entry: CallEntry) -> None:
+        record = self.calls.get(entry.position)  # None if its reservation was on a torn line
+        match entry:
+            case CallsCleared():
+                self.calls = {at: kept for at, kept in self.calls.items() if at < entry.position}
+            case CallReserved():
+                self.calls[entry.position] = Record(entry.id, entry.digest)
+            case CallStarted() if record:
+                record.has_started = True
+            case CallEnded() if record:
+                record.outcome = Outcome(
+                    record.id, entry.ok, entry.value, entry.error, replayed=True
+                )

@@ -35,11 +35,16 @@ class ServerTool(NamedTuple):
         if (structured := result.structured_content) is not None:
             # The SDK wraps a value that is no object.
             return (
-                structured["result"] if isinstance(structured, dict) and list(structured) == ["result"] else structured
+                structured["result"]
+                if isinstance(structured, dict) and list(structured) == ["result"]
+                else structured
             )
         if len(texts) == len(result.content):
             return parse_result("\n".join(texts))
-        return [block.model_dump(mode="json", by_alias=True, exclude_none=True) for block in result.content]
+        return [
+            block.model_dump(mode="json", by_alias=True, exclude_none=True)
+            for block in result.content
+        ]
 
 
 async def connect(
@@ -50,7 +55,8 @@ async def connect(
         from mcp import Client, StdioServerParameters
     except ImportError:
         raise ConductorError(
-            "[mcp] servers need the MCP SDK. Install Conductor with its extra: conductor-dispatch[mcp]"
+            "[mcp] servers need the MCP SDK. Install Conductor with its extra: "
+            "conductor-dispatch[mcp]"
         ) from None
     tools: dict[str, ServerTool] = {}
     problems = []
@@ -73,5 +79,7 @@ async def connect(
             continue
         for tool in (tool for page in pages for tool in page.tools):
             for spelling in (tool.name, f"{name}__{tool.name}", f"mcp__{name}__{tool.name}"):
-                tools.setdefault(spelling, ServerTool(client, tool.name, server.timeout or DEFAULT_TIMEOUT))
+                tools.setdefault(
+                    spelling, ServerTool(client, tool.name, server.timeout or DEFAULT_TIMEOUT)
+                )
     return tools, problems

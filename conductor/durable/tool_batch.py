@@ -16,7 +16,7 @@ from conductor.durable.requests import Request
 from conductor.durable.servers import ServerTool, connect
 from conductor.durable.tools import DEFAULT_TIMEOUT, Tool
 from conductor.errors import did_you_mean
-from conductor.messages import Json
+from conductor.files import Json
 from conductor.processes import token_for
 
 _BACKSTOP = 5.0  # beyond a tool's own timeout, for a server that answers a byte at a time
@@ -35,16 +35,26 @@ class ToolBatch:
     async def run(self, requests: list[Request], width: int) -> list[Json]:
         name = digest_of(self._worker_id, [request.id for request in requests])
         async with AsyncExitStack() as stack:
-            if self._settings.mcp and any(r.name not in self._settings.tools and not r.problem for r in requests):
+            if self._settings.mcp and any(
+                r.name not in self._settings.tools and not r.problem for r in requests
+            ):
                 self._served, self._problems = await connect(self._settings.mcp, self._root, stack)
-            earlier = EarlierAttempts(self._state, self._worker_id, name) if self._worker_id else None
+            earlier = (
+                EarlierAttempts(self._state, self._worker_id, name) if self._worker_id else None
+            )
             found: dict[str, Record | None] = dict.fromkeys(request.id for request in requests)
             for request in requests:
                 if earlier and not request.problem:
-                    found[request.id] = earlier.next_occurrence(digest_of([request.name, request.arguments], {}))
-            context = await stack.enter_async_context(DurableContext(self._state / name, max_parallelism=width))
+                    found[request.id] = earlier.next_occurrence(
+                        digest_of([request.name, request.arguments], {})
+                    )
+            context = await stack.enter_async_context(
+                DurableContext(self._state / name, max_parallelism=width)
+            )
             try:
-                outcomes = await context.durable_execute_all_async(self._call(r, found[r.id]) for r in requests)
+                outcomes = await context.durable_execute_all_async(
+                    self._call(r, found[r.id]) for r in requests
+                )
             except BaseException:
                 for tool in self._tools:
                     tool.end()
@@ -56,7 +66,8 @@ class ToolBatch:
                 "ok": outcome.ok,
                 "result": outcome.value,
                 "error": outcome.error,
-                "replayed": outcome.replayed or bool((record := found[request.id]) and record.outcome),
+                "replayed": outcome.replayed
+                or bool((record := found[request.id]) and record.outcome),
             }
             for request, outcome in zip(requests, outcomes, strict=True)
         ]
@@ -71,26 +82,48 @@ class ToolBatch:
         if request.problem:
             return call(Refused(request.problem))
         if settings := self._settings.tools.get(request.name):
-            if settings.command and not _is_runnable(settings, self._root):  # not recorded, so it runs once mended
-                return call(Refused(f"The program '{settings.command[0]}' was not found. Install it, or mend [tools]."))
-            # A call that an earlier attempt left pending keeps that attempt's id: it is the idempotency key.
+            if settings.command and not _is_runnable(
+                settings, self._root
+            ):  # not recorded, so it runs once mended
+                return call(
+                    Refused(
+                        f"The program '{settings.command[0]}' was not found. "
+                        "Install it, or mend [tools]."
+                    )
+                )
+            # A call that an earlier attempt left pending keeps that attempt's id: it is the
+            # idempotency key.
             call_id = earlier.id if earlier else request.id
-            tool = Tool(settings, self._root, call_id, token_for(self._state, call_id, request[1:3]))
+            tool = Tool(
+                settings, self._root, call_id, token_for(self._state, call_id, request[1:3])
+            )
             self._tools.append(tool)
-            act, reconcile = partial(tool.call, request.arguments), partial(tool.reconcile, request.arguments)
-            timeout = (settings.timeout or DEFAULT_TIMEOUT) * (2 if settings.reconcile else 1) + _BACKSTOP
+            act, reconcile = (
+                partial(tool.call, request.arguments),
+                partial(tool.reconcile, request.arguments),
+            )
+            timeout = (settings.timeout or DEFAULT_TIMEOUT) * (
+                2 if settings.reconcile else 1
+            ) + _BACKSTOP
             return call(
-                partial(_reconcile_first, reconcile, act) if earlier else act, reconciler=reconcile, timeout=timeout
+                partial(_reconcile_first, reconcile, act) if earlier else act,
+                reconciler=reconcile,
+                timeout=timeout,
             )
         if served := self._served.get(request.name):
             return call(partial(served.call, request.arguments), timeout=served.timeout)
-        remedy = did_you_mean(request.name, [*self._settings.tools, *self._served]) or " Add it to conductor.toml."
+        remedy = (
+            did_you_mean(request.name, [*self._settings.tools, *self._served])
+            or " Add it to conductor.toml."
+        )
         return call(Refused(" ".join([f"Unknown tool '{request.name}'.{remedy}", *self._problems])))
 
 
 def _is_runnable(tool: ToolSettings, root: Path) -> bool:
     program = tool.command[0]
-    return bool(shutil.which(root / program if "/" in program else program, path=tool.env.get("PATH")))
+    return bool(
+        shutil.which(root / program if "/" in program else program, path=tool.env.get("PATH"))
+    )
 
 
 def _reconcile_first(reconcile: Callable[[], Any], act: Callable[[], Any]) -> Any:

@@ -59,18 +59,30 @@ class Tool:
 
     def _send(self, target: str | tuple[str, ...], arguments: Any) -> Any:
         body = json.dumps(arguments).encode()
-        return parse_result(self._post(target, body) if isinstance(target, str) else self._run(target, body))
+        return parse_result(
+            self._post(target, body) if isinstance(target, str) else self._run(target, body)
+        )
 
     def _timed_out(self) -> TimeoutError:
         return TimeoutError(f"Timed out after {format_duration(self._timeout)}")
 
     def _run(self, command: tuple[str, ...], body: bytes) -> str:
-        env = {**os.environ, **self._settings.env, OWNER: self._owner, "CONDUCTOR_CALL_ID": self._call_id}
+        env = {
+            **os.environ,
+            **self._settings.env,
+            OWNER: self._owner,
+            "CONDUCTOR_CALL_ID": self._call_id,
+        }
         # Files, not pipes: a child that the tool leaves behind would hold a pipe open.
         with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
             try:
                 child = subprocess.Popen(
-                    command, cwd=self._folder, env=env, stdin=subprocess.PIPE, stdout=output, stderr=errors
+                    command,
+                    cwd=self._folder,
+                    env=env,
+                    stdin=subprocess.PIPE,
+                    stdout=output,
+                    stderr=errors,
                 )
             except (OSError, ValueError) as error:
                 raise ToolFailed(f"The command could not be started: {error}") from None
@@ -87,17 +99,26 @@ class Tool:
             raise OutcomeUnknown(f"The command was killed by signal {-child.returncode}")
         if child.returncode:
             detail = (complaint or result[-2000:]).strip()
-            raise ToolFailed(f"The command exited with code {child.returncode}: {detail}", child.returncode)
+            raise ToolFailed(
+                f"The command exited with code {child.returncode}: {detail}", child.returncode
+            )
         return result
 
     def _post(self, url: str, body: bytes) -> str:
-        headers = {"Content-Type": "application/json", "Idempotency-Key": quote(self._call_id, safe=":/@+=")}
+        headers = {
+            "Content-Type": "application/json",
+            "Idempotency-Key": quote(self._call_id, safe=":/@+="),
+        }
         try:
             request = urllib.request.Request(url, body, headers)
-            with urllib.request.build_opener(_NoRedirects).open(request, timeout=self._timeout) as response:
+            with urllib.request.build_opener(_NoRedirects).open(
+                request, timeout=self._timeout
+            ) as response:
                 return str(response.read().decode(errors="replace"))
         except urllib.error.HTTPError as error:
-            raise ToolFailed(f"HTTP {error.code}: {error.read(2000).decode(errors='replace')}", error.code) from None
+            raise ToolFailed(
+                f"HTTP {error.code}: {error.read(2000).decode(errors='replace')}", error.code
+            ) from None
         except urllib.error.URLError as error:  # before the request was sent whole
             raise ToolFailed(f"Could not reach {url}: {error.reason}") from None
         except TimeoutError:

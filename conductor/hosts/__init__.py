@@ -1,1 +1,1 @@
-"""Where jobs run: a work folder and a supervisor, on this machine or on a Dask cluster."""
+"""Where jobs run: work folders with their supervisors, on this machine or on a Dask cluster."""

@@ -1,88 +1,102 @@
-"""Stations on this machine. A cluster's hosts each run one of these too."""
+"""Work folders on this machine. Each host of a cluster has one of these too."""
 
 import signal
 from pathlib import Path
 
 from conductor.bus.directory import Bus
-from conductor.hosts.station import Furnishing, Place, SetupFailed
-from conductor.messages import Json
-from conductor.processes import Process, new_token
+from conductor.hosts.interface import SetupFailed, WorktreeSetup
+from conductor.journal.values import Address, Exit, Snapshot
+from conductor.processes import Process, token_under
 from conductor.waiting import off_loop
-from conductor.workers.handle import Handle, follow
-from conductor.workers.job import Exit, Job, Step
+from conductor.workers.handle import SupervisorHandle, follow
+from conductor.workers.job import Job, Step
 from conductor.workers.pool import Supervisors
-from conductor.workspace.pool import Pool
-from conductor.workspace.snapshot import Snapshot
+from conductor.workspace.pool import WorktreePool
 from conductor.workspace.worktree import Worktree
 
 
 class LocalHost:
+    """With no pool, every work folder is `root` itself. Files to copy are taken from `root`."""
+
     def __init__(
-        self, supervisors: Supervisors, bus: Bus, root: Path, pool: Pool | None, furnishing: Furnishing, owner: str
+        self,
+        supervisors: Supervisors,
+        bus: Bus,
+        root: Path,
+        pool: WorktreePool | None,
+        setup: WorktreeSetup,
+        owner: str,
     ) -> None:
-        """With no pool, every station is `root` itself. Files to copy are taken from `root`."""
         self.supervisors = supervisors
         self.bus = bus
         self.root = root
         self.pool = pool
-        self.furnishing = furnishing
+        self.setup = setup
         self.owner = owner
 
-    def chore_token(self) -> str:
-        """Marks a job that must not outlive its run, so that the next run can find it."""
-        return f"{self.owner}-{new_token()}"
-
-    async def open(self, adopted: list[Json]) -> None:
-        for address in adopted if self.pool else []:
-            self._lease_tree(address["folder"])
+    async def open(self, adopted: list[Address], programs: list[str]) -> None:
+        for address in adopted:
+            self._lease_worktree(address)
 
     def capacity(self) -> int | None:
         return None
 
-    async def lease(self, for_check: bool = False) -> "LocalStation":
+    async def lease(self, for_check: bool = False) -> "LocalFolder":
         handle = self.supervisors.lease()
-        return LocalStation(self, self.pool.lease(for_check=for_check) if self.pool else None, handle.process, handle)
+        worktree = self.pool.lease(for_check=for_check) if self.pool else None
+        return LocalFolder(self, worktree, handle.process, handle)
 
-    def adopt(self, address: Json) -> "LocalStation":
-        return LocalStation(self, self._lease_tree(address["folder"]), Process(*address["supervisor"]), None)
+    def adopt(self, address: Address) -> "LocalFolder":
+        assert address.supervisor, "a cluster's workers are adopted by the cluster"
+        return LocalFolder(self, self._lease_worktree(address), Process(*address.supervisor), None)
 
-    def _lease_tree(self, folder: str) -> Worktree | None:
-        return self.pool.lease(Path(folder)) if self.pool else None
+    def _lease_worktree(self, address: Address) -> Worktree | None:
+        return self.pool.lease(Path(address.folder)) if self.pool else None
 
     async def close(self) -> None:
         self.supervisors.close()
 
 
-class LocalStation:
-    def __init__(self, host: LocalHost, tree: Worktree | None, supervisor: Process, handle: Handle | None) -> None:
+class LocalFolder:
+    def __init__(
+        self,
+        host: LocalHost,
+        worktree: Worktree | None,
+        supervisor: Process,
+        handle: SupervisorHandle | None,
+    ) -> None:
+        """An adopted supervisor has no handle."""
         self._host = host
-        self._tree = tree
+        self._worktree = worktree
         self._supervisor = supervisor
         self._handle = handle
-        self.place = Place(str(tree.path if tree else host.root), str(host.bus.path))
-        self.address: Json = {"folder": self.place.folder, "supervisor": list(supervisor)}
+        self.address = Address(str(worktree.path if worktree else host.root), supervisor)
+        self.bus_path = str(host.bus.path)
 
     @property
-    def tree(self) -> Worktree:
-        assert self._tree, "the shared folder is no worktree"
-        return self._tree
+    def worktree(self) -> Worktree:
+        assert self._worktree, "the shared folder is no worktree"
+        return self._worktree
 
     async def prepare(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
-        host, tree = self._host, self.tree
-        await off_loop(tree.reset, commit)
-        await off_loop(tree.copy_in, host.root, host.furnishing.copy)
-        setup = host.furnishing.setup
-        is_due = await off_loop(tree.needs_setup, setup) if setup else False
-        if setup and is_due:
-            step = Step.shell(setup, host.furnishing.env)
-            log = str(host.bus.log(log_name, "setup"))
-            exit = await self.run(
-                Job(host.chore_token(), [step], self.place.folder, log, host.furnishing.setup_timeout)
-            )
-            if exit.code:
-                raise SetupFailed(f"The setup command `{setup}` {exit.describe()}")
-            await off_loop(tree.note_setup, setup)
-        return await off_loop(tree.bring_back, work) if work else {}
+        worktree, setup = self.worktree, self._host.setup
+        await off_loop(worktree.reset, commit)
+        await off_loop(worktree.copy_in, self._host.root, setup.copy)
+        if setup.command:
+            await self._set_up(setup.command, log_name)
+        return await off_loop(worktree.bring_back, work) if work else {}
+
+    async def _set_up(self, command: str, log_name: str) -> None:
+        if not await off_loop(self.worktree.needs_setup, command):
+            return
+        host = self._host
+        step = Step.shell(command, {"CONDUCTOR_TRACK": host.setup.track_name})
+        log = str(host.bus.log(log_name, "setup"))
+        job = Job(token_under(host.owner), [step], self.address.folder, log, host.setup.timeout)
+        exit = await self.run(job)
+        if exit.code:
+            raise SetupFailed(f"The setup command `{command}` {exit.describe()}")
+        await off_loop(self.worktree.note_setup, command)
 
     async def run(self, job: Job) -> Exit:
         assert self._handle, "an adopted supervisor takes no job"
@@ -99,16 +113,18 @@ class LocalStation:
         return await self.follow(worker_id, token)
 
     async def changed_files(self) -> list[str]:
-        return (await off_loop(self.tree.snapshot, self._host.furnishing.never_lands, {})).files
+        if not self._worktree:
+            return []
+        return (await off_loop(self.worktree.snapshot, self._host.setup.never_lands, {})).files
 
     async def collect(self, conflicts: dict[str, str]) -> Snapshot:
-        return await off_loop(self.tree.collect, self._host.furnishing.never_lands, conflicts)
+        return await off_loop(self.worktree.collect, self._host.setup.never_lands, conflicts)
 
     async def catch_up(self, tip: str) -> bool:
-        return await off_loop(self.tree.catch_up, tip, self._host.furnishing.never_lands)
+        return await off_loop(self.worktree.catch_up, tip, self._host.setup.never_lands)
 
     async def release(self) -> None:
         if self._handle:
             self._host.supervisors.release(self._handle)
-        if self._host.pool and self._tree:
-            self._host.pool.release(self._tree)
+        if self._host.pool and self._worktree:
+            self._host.pool.release(self._worktree)

@@ -1,118 +1,134 @@
-"""A station on a Dask worker, as the orchestrator sees it."""
+"""A work folder on a Dask worker, as the orchestrator sees it."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from pathlib import Path
 
-from conductor.bus.client import Caller, Client, Reply
+from msgspec.structs import replace
+
+from conductor.bus.client import Client, Reply, caller_of_attempt
 from conductor.bus.directory import Bus
+from conductor.bus.mailbox import Mailbox
 from conductor.errors import ConductorError
-from conductor.hosts.link import Link
-from conductor.hosts.station import HostLost, Place
-from conductor.messages import Json
+from conductor.files import Json
+from conductor.hosts.connection import Connection
+from conductor.hosts.dask_side import JobNews
+from conductor.hosts.interface import HostLost
+from conductor.journal.values import Address, Exit, Snapshot
 from conductor.waiting import in_daemon_thread, off_loop, to_the_end
-from conductor.workers.job import Exit, Job
+from conductor.workers.job import Job
 from conductor.workspace import bundles
 from conductor.workspace.git import Git
-from conductor.workspace.snapshot import Snapshot
 
 
-class RemoteStation:
-    def __init__(self, link: Link | None, address: Json, git: Git, bus: Bus, on_release: Callable[[], None]) -> None:
-        """`link` is None for an adopted station whose host has left the cluster."""
+class RemoteFolder:
+    def __init__(
+        self,
+        connection: Connection | None,
+        address: Address,
+        git: Git,
+        bus: Bus,
+        on_release: Callable[[], None],
+    ) -> None:
+        """`connection` is None for an adopted folder whose host has left the cluster."""
         self.address = address
-        self.place = Place(address["folder"], address["bus"], address["host"])
-        self._maybe_link = link
-        self._name = address["lease"]
+        self.bus_path = address.bus
+        self._connection = connection
+        self._lease = address.lease
         self._git = git
         self._bus = bus
         self._on_release = on_release
 
     @property
-    def _link(self) -> Link:
-        if not self._maybe_link:
-            raise HostLost(f"The host {self.place.host} has left the cluster.")
-        return self._maybe_link
+    def _host(self) -> Connection:
+        if not self._connection:
+            raise HostLost(f"The host {self.address.host} has left the cluster.")
+        return self._connection
 
     async def prepare(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
         for needed in filter(None, (commit, work)):
-            await self._link.send(self._git, needed)
-        return dict(await self._link.call("on_station", self._name, "prepare", commit, work, log_name))
+            await self._host.send(self._git, needed)
+        arguments = (commit, work, log_name)
+        return dict(await self._host.call("on_folder", self._lease, "prepare", *arguments))
 
     async def run(self, job: Job) -> Exit:
         log = self._bus.logs / Path(job.log).name
         worker_id = Path(job.mailbox).name if job.mailbox else None
         if worker_id:  # its twin here tells the bus that the attempt is live
-            (self._bus.mailbox(worker_id).path / "briefing.json").write_text((job.files or {})["briefing.json"])
+            twin = self._bus.mailbox(worker_id).path / Mailbox.CALLER_FILE
+            twin.write_text(job.files[Mailbox.CALLER_FILE])
         for prompt in filter(None, (step.prompt for step in job.steps)):
             log.with_suffix(".prompt.md").write_text(prompt, "utf-8", "replace")
-        await to_the_end(self._link.call("start", self._name, job))
+        await to_the_end(self._host.call("start", self._lease, job))
         return await self._attend(worker_id, log, 0)
 
     async def follow(self, worker_id: str, token: str) -> Exit:
-        if not await self._link.call("has_lease", self._name):
-            raise HostLost(f"The host {self.place.host} no longer has its work.")
+        if not await self._host.call("has_lease", self._lease):
+            raise HostLost(f"The host {self.address.host} no longer has its work.")
         log = self._bus.log(worker_id)
         return await self._attend(worker_id, log, log.stat().st_size if log.exists() else 0)
 
     async def stop(self, worker_id: str, token: str) -> Exit:
-        if await self._link.call("has_lease", self._name):
-            await self._link.call("end_job", self._name)
+        if await self._host.call("has_lease", self._lease):
+            await self._host.call("end_job", self._lease)
         return await self.follow(worker_id, token)
 
     async def _attend(self, worker_id: str | None, log: Path, offset: int) -> Exit:
         """Copies the job's output here and performs its bus calls, until it ends."""
-        calls: dict[str, asyncio.Future[Json]] = {}
+        calls: dict[str, asyncio.Future[Reply]] = {}
         try:
             while True:
-                replies = {ticket: call.result() for ticket, call in calls.items() if call.done()}
-                news = await self._link.call("poll", self._name, log.name, offset, replies)
+                replies = {call_id: call.result() for call_id, call in calls.items() if call.done()}
+                news: JobNews = await self._host.call(
+                    "poll", self._lease, log.name, offset, replies
+                )
                 with log.open("ab") as file:
-                    offset += file.write(news["log"])
-                if "exit" in news:
-                    exit: Exit = news["exit"]
-                    return exit
-                if worker_id and news["live"]:
-                    self._bus.mailbox(worker_id).write("live", {**news["live"], "process": None})
-                for ticket in calls.keys() - news["requests"].keys():
-                    del calls[ticket]
-                for ticket in news["requests"].keys() - calls.keys():
-                    calls[ticket] = self._perform(str(worker_id), ticket, news["requests"][ticket], calls)
+                    offset += file.write(news.output)
+                if news.exit:
+                    return news.exit
+                if worker_id and news.activity:  # its process is not one of this machine's
+                    self._bus.mailbox(worker_id).set_activity(replace(news.activity, process=None))
+                for call_id in calls.keys() - news.calls.keys():
+                    del calls[call_id]
+                for call_id in news.calls.keys() - calls.keys():
+                    call = news.calls[call_id]
+                    calls[call_id] = self._perform(str(worker_id), call_id, call, calls)
         finally:
             calls.clear()
 
     def _perform(
-        self, worker_id: str, ticket: str, request: Json, wanted: "dict[str, asyncio.Future[Json]]"
-    ) -> "asyncio.Future[Json]":
-        def perform() -> Json:
+        self, worker_id: str, call_id: str, call: Json, wanted: Container[str]
+    ) -> "asyncio.Future[Reply]":
+        def perform() -> Reply:
             try:
-                caller = Caller.of_attempt(self._bus, worker_id)
-                client = Client(self._bus, caller, is_wanted=lambda: ticket in wanted)
-                return client.perform(request["action"], request["arguments"])._asdict()
+                caller = caller_of_attempt(self._bus, worker_id)
+                client = Client(self._bus, caller, is_wanted=lambda: call_id in wanted)
+                return client.perform(call["action"], call["arguments"])
             except (ConductorError, OSError, KeyError, TypeError) as error:
-                return Reply(2, note=str(error))._asdict()
+                return Reply(2, note=str(error))
 
-        # A thread each: a call may wait minutes for a lock, and must not hold up the git work that frees it.
+        # A thread each: a call may wait minutes for a lock, and must not hold up the git work
+        # that frees it.
         return asyncio.wrap_future(in_daemon_thread(perform))
 
     async def changed_files(self) -> list[str]:
-        return list(await self._link.call("on_station", self._name, "changed_files"))
+        return list(await self._host.call("on_folder", self._lease, "changed_files"))
 
     async def collect(self, conflicts: dict[str, str]) -> Snapshot:
-        snapshot: Snapshot = await self._link.call("on_station", self._name, "collect", conflicts)
+        snapshot: Snapshot = await self._host.call("on_folder", self._lease, "collect", conflicts)
         if snapshot.commit:
-            bundle = await self._link.call("send", snapshot.commit, snapshot.base)
+            bundle = await self._host.call("send", snapshot.commit, snapshot.base)
             await off_loop(bundles.unbundle, self._git, bundle)
         return snapshot
 
     async def catch_up(self, tip: str) -> bool:
-        await self._link.send(self._git, tip)
-        return bool(await self._link.call("on_station", self._name, "catch_up", tip))
+        await self._host.send(self._git, tip)
+        return bool(await self._host.call("on_folder", self._lease, "catch_up", tip))
 
     async def release(self) -> None:
         try:
             with suppress(HostLost):
-                await to_the_end(self._link.call("release", self._name))
+                await to_the_end(self._host.call("release", self._lease))
         finally:
             self._on_release()

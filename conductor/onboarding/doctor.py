@@ -7,15 +7,16 @@ from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from conductor.agents.choice import AgentChooser
 from conductor.agents.known import AGENTS
-from conductor.agents.roster import Roster
 from conductor.bus.locks import Locks
 from conductor.config import FILE_NAME, Settings, load_settings
 from conductor.errors import ConductorError, explain
-from conductor.orchestrator.ledger import Ledger
 from conductor.plan.reader import load_plan
-from conductor.project import Track, list_tracks, state_folder
+from conductor.project import Track, list_tracks
+from conductor.state_folder import state_folder
 from conductor.text import count
+from conductor.track.store import TrackStore
 from conductor.workspace.checkout import Checkout
 from conductor.workspace.git import Git
 
@@ -58,7 +59,10 @@ def _check(subject: str, check: Callable[[], tuple[Level, str]]) -> Finding:
 
 def _git(root: Path, settings: Settings) -> tuple[Level, str]:
     if settings.isolation != "worktree" and not (root / ".git").exists():
-        return "note", "not a repository, so workers share this folder. `git init` gives each its own."
+        return (
+            "note",
+            "not a repository, so workers share this folder. `git init` gives each its own.",
+        )
     if settings.isolation == "shared":
         return "note", "unused, because isolation is shared."
     checkout = Checkout(Git(root))
@@ -68,13 +72,14 @@ def _git(root: Path, settings: Settings) -> tuple[Level, str]:
 
 
 def _agents(settings: Settings) -> tuple[Level, str]:
-    roster = Roster(settings)
+    chooser = AgentChooser(settings)
     for task_type in ["", *settings.types]:
-        roster.require(roster.choose(task_type))
+        chooser.require(chooser.choose(task_type))
     found = [name for name in AGENTS if shutil.which(name)]
     return (
         "ok",
-        f"tasks go to {roster.choose().name}; on PATH: {', '.join(found) or 'no other'}. Logins are not tried.",
+        f"tasks go to {chooser.choose().name}; on PATH: {', '.join(found) or 'no other'}. "
+        "Logins are not tried.",
     )
 
 
@@ -92,22 +97,27 @@ def _state() -> tuple[Level, str]:
 
 
 def _track(track: Track) -> tuple[Level, str]:
-    ledger, plan = Ledger(track), load_plan(track)
+    store, plan = TrackStore(track), load_plan(track)
     _require_writable(track.bus, "The bus goes there: mend its permissions.")
-    run = ledger.state.run
-    if run and not run.ending and not ledger.orchestrator():
+    if store.state.has_open_run and not store.orchestrator():
         return (
             "note",
-            f"its run died. `conductor execute {track.argument}` carries on; `conductor stop` ends its workers.",
+            f"its run died. `conductor execute {track.argument}` carries on; "
+            "`conductor stop` ends its workers.",
         )
-    if ledger.warnings:
-        return "note", f"{ledger.warnings[0]} That is harmless; runs pass over it."
-    if not ledger.orchestrator() and (holders := Locks(ledger.bus).holders()):
-        claim, holder = next(iter(holders.items()))
+    if store.warnings:
+        return "note", f"{store.warnings[0]} That is harmless; runs pass over it."
+    if not store.orchestrator() and (holders := Locks(store.bus).holders()):
+        lock, holder = next(iter(holders.items()))
         return (
             "note",
-            f"{holder} holds {claim}. Free it: conductor bus unlock {claim} --track {track.argument} --worker {holder}",
+            f"{holder} holds {lock}. Free it: "
+            f"conductor bus unlock {lock} --track {track.argument} --worker {holder}",
         )
     if plan.warnings:
-        return ("note", f"{count(len(plan.warnings), 'warning')}. `conductor plan {track.argument}` lists them.")
+        return (
+            "note",
+            f"{count(len(plan.warnings), 'warning')}. "
+            f"`conductor plan {track.argument}` lists them.",
+        )
     return "ok", count(len(plan.tasks), "task")

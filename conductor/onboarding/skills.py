@@ -6,7 +6,8 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parent.parent
 _HOMES = (".claude/skills", ".agents/skills")
-_RECEIPT = ".installed"  # the digest of what was installed, which tells an older version from an edited one
+# The digest of what was installed, which tells an older version from an edited one.
+_RECEIPT = ".installed"
 
 
 def install_skills(base: Path, may_overwrite: Callable[[Path], bool]) -> dict[str, str]:
@@ -25,7 +26,10 @@ def _install(skill: bytes, target: Path, may_overwrite: Callable[[Path], bool]) 
     if target.exists():
         if target.read_bytes() == skill:
             return "current"
-        is_ours = receipt.exists() and receipt.read_text().strip() == hashlib.sha256(target.read_bytes()).hexdigest()
+        is_ours = (
+            receipt.exists()
+            and receipt.read_text().strip() == hashlib.sha256(target.read_bytes()).hexdigest()
+        )
         if not is_ours and not may_overwrite(target):
             return "kept"
     target.parent.mkdir(parents=True, exist_ok=True)

@@ -43,7 +43,8 @@ Write for an experienced programmer who is new to this project. Say only what th
 - [ ] Task 1.2: Describe how to build and test the project in notes/testing.md
   <!-- deps: none --> <!-- files: notes/testing.md -->
 - [ ] Task 1.3: Write notes/README.md, a short page that links to both
-  <!-- deps: 1.1, 1.2 --> <!-- files: notes/README.md --> <!-- verify: grep -q layout.md notes/README.md -->
+  <!-- deps: 1.1, 1.2 --> <!-- files: notes/README.md -->
+  <!-- verify: grep -q layout.md notes/README.md -->
 """
 # The first whose file exists: its set-up, and its check.
 _TOOLCHAINS = [
@@ -64,20 +65,28 @@ _TOOLCHAINS = [
         "python3 -m venv .venv && .venv/bin/pip install -r requirements.txt pytest",
         ".venv/bin/python -m pytest",
     ),
-    ("pyproject.toml", "python3 -m venv .venv && .venv/bin/pip install -e . pytest", ".venv/bin/python -m pytest"),
+    (
+        "pyproject.toml",
+        "python3 -m venv .venv && .venv/bin/pip install -e . pytest",
+        ".venv/bin/python -m pytest",
+    ),
     ("pytest.ini", None, "python3 -m pytest"),
 ]
 
 
 def propose(root: Path) -> tuple[str | None, str | None]:
     """`setup` and `verify`, from what the project holds."""
-    setup, verify = next(((s, v) for name, s, v in _TOOLCHAINS if any(root.glob(name))), (None, None))
+    setup, verify = next(
+        ((s, v) for name, s, v in _TOOLCHAINS if any(root.glob(name))), (None, None)
+    )
     if verify and verify.split()[0] in ("npm", "pnpm", "yarn", "bun"):
         scripts = read_json(root / "package.json").get("scripts")
         script = scripts.get("test") if isinstance(scripts, dict) else None
         verify = verify if script and "no test specified" not in str(script) else None
     makefile = root / "Makefile"
-    if makefile.is_file() and (target := re.search(rb"(?m)^(test|check) *:", makefile.read_bytes())):
+    if makefile.is_file() and (
+        target := re.search(rb"(?m)^(test|check) *:", makefile.read_bytes())
+    ):
         verify = f"make {target[1].decode()}"
     return setup, verify
 
@@ -89,7 +98,9 @@ def write_starter(root: Path) -> dict[str, bool]:
         verify=f"verify = {json.dumps(verify)}" if verify else '# verify = "make test"',
         setup=f"setup = {json.dumps(setup)}" if setup else '# setup = "npm ci"',
     )
-    files = {FILE_NAME: config} | ({} if list_tracks(root) else {"conductor/tracks/starter/plan.md": _PLAN})
+    files = {FILE_NAME: config} | (
+        {} if list_tracks(root) else {"conductor/tracks/starter/plan.md": _PLAN}
+    )
     written = {name: not (root / name).exists() for name in files}
     for name in filter(written.__getitem__, files):
         (root / name).parent.mkdir(parents=True, exist_ok=True)

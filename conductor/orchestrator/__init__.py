@@ -1,1 +1,1 @@
-"""The one loop that joins plan, schedule, workers and workspace. Knows nothing of rendering."""
+"""Runs a track: starts workers, sees each attempt to its end, and stops. Renders nothing."""

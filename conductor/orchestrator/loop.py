@@ -1,278 +1,180 @@
-"""The loop: wake, read the journal, break deadlocks, start what can start, publish."""
+"""The loop: wake, read the journal, break deadlocks, start what can start, update the mirrors."""
 
 import asyncio
-import signal
 import time
-from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict
 
-from conductor.errors import ConductorError, explain
-from conductor.messages import Json, Message
-from conductor.orchestrator import branching, merging
-from conductor.orchestrator.attempt import Driver
-from conductor.orchestrator.landing import reconcile_landings
-from conductor.orchestrator.listing import settle_plan
-from conductor.orchestrator.outcomes import restore_events, tidy_bus
-from conductor.orchestrator.publisher import Publisher
-from conductor.orchestrator.run import Run
-from conductor.orchestrator.verdicts import Restart
+from conductor.bus.locks import Locks
+from conductor.journal.entries import (
+    Approved,
+    Blocked,
+    DeadlockResolved,
+    TreeRequest,
+    WorkerExited,
+)
+from conductor.journal.message import Entry, Message
+from conductor.orchestrator.attempt import AttemptRunner
+from conductor.orchestrator.ending import stopped
 from conductor.orchestrator.waking import woken_by
 from conductor.schedule import decide
-from conductor.schedule.records import Policy
+from conductor.schedule.records import Attempt
+from conductor.states import HaltReason, RestartCause
 from conductor.text import safe_name
-from conductor.waiting import cancel, off_loop
-from conductor.workers.handle import end_leftovers
+from conductor.track.events import restore_events, tidy_bus
+from conductor.track.mirrors import Mirrors
+from conductor.track.outcomes import Restart
+from conductor.track.store import TrackStore
 
 POLL = 0.5
-_STOPPED = Restart("stopped", "The last attempt was stopped before it finished.", is_counted=False)
 
 
 class Loop:
-    def __init__(self, run: Run, on_turn: Callable[[], None] = lambda: None) -> None:
-        self._run = run
-        self._ledger = run.ledger
-        self._state = run.state
-        self._on_turn = on_turn
-        self._publisher = Publisher(run.ledger, run.plan)
-        self._drivers: dict[Driver, asyncio.Future[None]] = {}
+    """Keeps every slot busy, with a runner for each attempt, until no task can move."""
+
+    def __init__(
+        self,
+        store: TrackStore,
+        mirrors: Mirrors,
+        new_runner: Callable[[Attempt, bool], AttemptRunner],
+        capacity: Callable[[], int | None],
+        deadline: float | None,
+    ) -> None:
+        """`capacity` says how many workers the hosts can take just now."""
+        self.halt_reason: HaltReason | None = None
+        self._store = store
+        self._state = store.state
+        self._locks = Locks(store.bus)
+        self._mirrors = mirrors
+        self._new_runner = new_runner
+        self._capacity = capacity
+        self._deadline = deadline
+        self._runners: dict[AttemptRunner, asyncio.Future[None]] = {}
         self._wake = asyncio.Event()
-        self._stop_signal = asyncio.Event()
-        self._halt: str | None = None  # stopped, deadline or error
         self._error: Exception | None = None
-        self._has_waiters = True
+        self._may_have_waiters = True
 
-    async def execute(self, warnings: list[str]) -> None:
-        self._stop_on_signals()
+    def halt(self, reason: HaltReason) -> None:
+        """Ends the workers, keeping their work, and starts no more."""
+        self.halt_reason = self.halt_reason or reason
+        for runner in self._runners:
+            runner.interrupt(stopped())
+        self._wake.set()
+
+    async def run(self, on_turn: Callable[[], None]) -> None:
+        """When it returns or raises, no runner is left."""
+        tidy_bus(self._store, keep=self._state.in_flight)
+        self._store.listeners.append(self._hear)
         try:
-            has_crashed = await self._recover()
-            await self._unless_stopped(self._open_hosts())
-            self._begin(warnings)
-            self._end(await self._run_plan(has_crashed))
-        finally:
-            await self._end_drivers()
-            await self._close_hosts()
+            self._adopt()
+            with woken_by(self._store.bus.bell.parent, self._wake):
+                began = time.monotonic()
+                while self._turn(time.monotonic() - began):
+                    on_turn()
+                    await self._sleep()
+        except BaseException:
+            self.halt(HaltReason.ERROR)
+            if self._runners:
+                await asyncio.wait(list(self._runners.values()))
+            raise
+        if self._error:
+            raise self._error
 
-    async def _run_plan(self, has_crashed: bool) -> Json:
-        """Returns the RUN_ENDED payload."""
-        try:
-            target = await branching.open_branch(self._run, has_crashed) if self._run.branch else None
-            with woken_by(self._ledger.bus.bell.parent, self._wake):
-                await self._turn_until_done()
-            return await self._finish(target)
-        except (ConductorError, OSError) as error:
-            await self._end_drivers()
-            return {"exit_code": 2, "reason": "error", "error": explain(error)}
+    def _turn(self, elapsed: float) -> bool:
+        """False once there is nothing left to wait for."""
+        self._wake.clear()
+        self._store.catch_up()
+        for warning in self._store.take_warnings():
+            self._store.notice(warning)
+        if self._deadline and elapsed >= self._deadline and not self.halt_reason:
+            self.halt(HaltReason.DEADLINE)
+        self._mirrors.update_if_due()  # first, for a task that a person has just skipped
+        if not self.halt_reason:
+            self._break_deadlock()
+            self._dispatch()
+        if not self._runners and (self.halt_reason or not self._has_work_left()):
+            return False
+        self._mirrors.update_if_due()
+        return True
 
-    async def wind_up(self, warn: Callable[[str], None]) -> None:
-        """Ends the workers of a run whose orchestrator is dead, and keeps their work."""
-        try:
-            await self._recover()
-            try:
-                await self._open_hosts()
-            except ConductorError as error:
-                warn(f"The run's workers cannot be reached, and are written off. {error}")
-            self._halt_with("stopped")
-            await self._turn_until_done()
-            self._end(await self._finish(None))
-        finally:
-            await self._close_hosts()
+    async def _sleep(self) -> None:
+        alarm = asyncio.get_running_loop().call_later(POLL, self._wake.set)
+        await self._wake.wait()
+        alarm.cancel()
 
-    async def _close_hosts(self) -> None:
-        await self._run.hosts.close()
-        await self._run.local.close()
-
-    async def _recover(self) -> bool:
-        """Reconciles each intent of an earlier run that has no outcome. Returns whether that run crashed."""
-        run, state = self._run, self._state
-        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2 * run.settings.jobs + 4))
-        if has_crashed := bool(state.run and not state.run.ending):
-            await off_loop(end_leftovers, run.site.owner)
-        if run.branch:
-            await off_loop(run.branch.clear_stale_locks)
-            await off_loop(run.branch.read_tip)
-            await reconcile_landings(self._ledger, run.branch)
-            if has_crashed:
-                await branching.restore_branch(run)
-            await merging.finish_cut_short(run)
-        return has_crashed
-
-    async def _open_hosts(self) -> None:
-        await self._run.hosts.open([attempt.start["address"] for attempt in self._state.at_work if attempt.start])
-
-    async def _unless_stopped(self, work: Awaitable[None]) -> bool:
-        task, stop = asyncio.ensure_future(work), asyncio.ensure_future(self._stop_signal.wait())
-        await asyncio.wait([task, stop], return_when=asyncio.FIRST_COMPLETED)
-        await cancel(stop)
-        await cancel(task)
-        return not task.cancelled() and task.result() is None
-
-    def _begin(self, warnings: list[str]) -> None:
-        run, ledger = self._run, self._ledger
-        assert run.plan
-        payload, notes = settle_plan(ledger, run.plan, run.roster)
-        setup = {
-            **asdict(Policy.of(vars(run.settings))),
-            "isolation": run.site.isolation,
-            "cluster": run.settings.cluster,
-            "branch": run.branch and run.branch.name,
-        }
-        ledger.record_all([("PLAN_READ", payload), ("RUN_STARTED", setup)])
-        for text in [*warnings, *notes]:
-            ledger.notice(text)
-
-    async def _turn_until_done(self) -> None:
-        run, ledger, state = self._run, self._ledger, self._state
-        tidy_bus(ledger, keep=list(state.in_flight))
-        self._adopt()
-        ledger.listeners.append(self._hear)
-        began = time.monotonic()
-        while True:
-            self._wake.clear()
-            ledger.catch_up()
-            while ledger.warnings:
-                ledger.notice(ledger.warnings.pop(0))
-            if not self._halt and run.settings.deadline and time.monotonic() - began >= run.settings.deadline:
-                self._halt_with("deadline")
-            self._publisher.publish_if_due()  # first, for a task that a person has just skipped
-            if not self._halt:
-                self._break_deadlock()
-                self._dispatch()
-            if not self._drivers and (self._halt or not decide.has_work_left(state, time.time())):
-                return
-            self._publisher.publish_if_due()
-            self._on_turn()
-            alarm = asyncio.get_running_loop().call_later(POLL, self._wake.set)
-            await self._wake.wait()
-            alarm.cancel()
+    def _has_work_left(self) -> bool:
+        return decide.has_work_left(self._state, time.time())
 
     def _adopt(self) -> None:
         for attempt in list(self._state.in_flight.values()):
-            driver = Driver(self._run, attempt, is_adopted=True)
-            if self._halt or attempt.is_superseded:
-                driver.interrupt(_STOPPED)
-            elif attempt.exit and (claims := [*attempt.locks, *attempt.later_locks]):
-                self._run.locks.try_take(attempt.worker_id, claims)  # a stop had freed them
-            self._launch(driver)
+            runner = self._new_runner(attempt, True)
+            if self.halt_reason or attempt.is_superseded:
+                runner.interrupt(stopped())
+            elif not attempt.is_at_work and attempt.all_locks:
+                self._locks.try_take(attempt.worker_id, attempt.all_locks)  # a stop had freed them
+            self._launch(runner)
 
-    def _launch(self, driver: Driver) -> None:
-        async def drive() -> None:
+    def _launch(self, runner: AttemptRunner) -> None:
+        async def run() -> None:
             try:
-                await driver.drive()
+                await runner.run()
             except Exception as error:
                 self._error = self._error or error
-                self._halt_with("error")
+                self.halt(HaltReason.ERROR)
             finally:
-                del self._drivers[driver]
+                del self._runners[runner]
                 self._wake.set()
 
-        self._drivers[driver] = asyncio.ensure_future(drive())
+        self._runners[runner] = asyncio.ensure_future(run())
 
-    def _hear(self, message: Message) -> None:
-        if message.type == "BLOCKED":
-            self._has_waiters = True
-        elif message.type == "TREE_REQUEST":
-            for driver in self._drivers:
-                driver.news.set()
-        elif message.type == "APPROVED":
-            asyncio.get_running_loop().call_soon(self._after_approval)
-        if message.type in ("WORKER_EXITED", "BLOCKED"):
-            self._wake.set()
+    def _hear(self, entry: Entry, _: Message) -> None:
+        match entry:
+            case WorkerExited():
+                self._wake.set()
+            case Blocked():
+                self._may_have_waiters = True
+                self._wake.set()
+            case TreeRequest():
+                for runner in self._runners:
+                    runner.wake()
+            case Approved():
+                asyncio.get_running_loop().call_soon(self._after_approval)
 
     def _after_approval(self) -> None:
         with suppress(OSError):  # the next record meets a full disk too
-            restore_events(self._ledger)
+            restore_events(self._store)
 
     def _dispatch(self) -> None:
-        state, locks = self._state, self._run.locks
-        for start in decide.next_starts(state, time.time(), locks.taken, self._run.hosts.capacity()):
-            lead = start.tasks[0]
-            worker_id = f"w{len(state.attempts) + 1}-{safe_name(lead.id)[:40]}".rstrip(".")
+        state, locks = self._state, self._locks
+        for start in decide.next_starts(state, time.time(), locks.taken, self._capacity()):
+            name = safe_name(start.tasks[0].id)[:40].rstrip(".")
+            worker_id = f"w{len(state.attempts) + 1}-{name}"
             if start.locks and not locks.try_take(worker_id, start.locks):
                 continue
-            self._ledger.record(
-                "WORKER_DISPATCHED",
-                worker_id=worker_id,
-                task_id=lead.id,
-                task_ids=[task.id for task in start.tasks],
-                attempt=start.attempt,
-                parallel_group=lead.spec.group,
-                slot=start.slot,
-                locks=start.locks,
-            )
-            self._launch(Driver(self._run, state.in_flight[worker_id]))
-        if not self._drivers and decide.has_work_left(state, time.time()):
-            for claim, holder in locks.holders().items():
-                self._ledger.notice(f"Waiting while {holder} holds {claim}; `conductor bus unlock` frees it.")
+            self._store.record(start.as_entry(worker_id))
+            self._launch(self._new_runner(state.in_flight[worker_id], False))
+        if not self._runners and self._has_work_left():
+            for lock, holder in locks.holders().items():
+                self._store.notice(
+                    f"Waiting while {holder} holds {lock}; `conductor bus unlock` frees it."
+                )
 
     def _break_deadlock(self) -> None:
-        locks = self._run.locks
-        if not self._has_waiters or any(driver.interruption for driver in self._drivers):
-            return  # one victim at a time: its locks are freed only once it is gone
-        graph = locks.graph()
-        self._has_waiters = bool(graph.queue)
-        if cycle := decide.deadlock_victim(self._state, graph.cycle_through):
-            victim = next(driver for driver in self._drivers if driver.attempt.worker_id == cycle[0])
-            asked = [claim for wait in graph.queue if wait.worker_id == cycle[0] for claim in wait.claims]
-            reason = "It was restarted to break a deadlock, and now holds all the locks that it had asked for."
-            self._ledger.record(
-                "DEADLOCK_RESOLVED",
-                cycle=cycle,
-                victim=cycle[0],
-                action="stop the victim and restart it with its locks",
-            )
-            victim.interrupt(Restart("deadlock", reason, [*locks.held_by(cycle[0]), *asked]))
-
-    def _halt_with(self, reason: str) -> None:
-        self._halt = self._halt or reason
-        for driver in self._drivers:
-            driver.interrupt(_STOPPED)
-        self._wake.set()
-
-    async def _end_drivers(self) -> None:
-        self._halt_with("error")
-        if self._drivers:
-            await asyncio.wait(list(self._drivers.values()))
-
-    async def _finish(self, target: str | None) -> Json:
-        run = self._run
-        if self._error:
-            raise self._error
-        if self._halt == "stopped":
-            return {"exit_code": 130, "reason": "stopped"}
-        code = decide.exit_code(self._state)
-        ending: Json = {"exit_code": code, "reason": (self._halt or decide.halt_reason(self._state)) if code else None}
-        if not run.branch or not target:
-            return ending
-        await run.move_branch(run.branch.tip)
-        if run.settings.no_merge:
-            return {**ending, "is_unmerged": True}
-        self._publisher.publish()
-        try:
-            if not await self._unless_stopped(merging.merge_back(run, target)):
-                return {"exit_code": 130, "reason": "stopped"}
-        except merging.MergeLeft as why:
-            return {**ending, "exit_code": code or 3, "merge_left": str(why)}
-        return ending
-
-    def _end(self, ending: Json) -> None:
-        try:
-            unfinished = [attempt.worker_id for attempt in self._state.at_work]
-            self._publisher.publish(is_final=True)
-            tidy_bus(self._ledger, keep=unfinished)
-            self._ledger.record("RUN_ENDED", **ending)
-            self._ledger.bus.journal.sync()
-        except OSError as error:
-            raise ConductorError(ending.get("error") or explain(error)) from None
-
-    def _stop_on_signals(self) -> None:
-        def stop() -> None:
-            self._stop_signal.set()
-            self._halt_with("stopped")
-
-        loop = asyncio.get_running_loop()
-        numbers = [signal.SIGINT, signal.SIGTERM]
-        numbers += [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # nohup
-        for number in numbers:
-            loop.add_signal_handler(number, stop)
+        # One victim at a time: its locks are freed only once it is gone.
+        if not self._may_have_waiters or any(runner.interruption for runner in self._runners):
+            return
+        graph = self._locks.graph()
+        self._may_have_waiters = bool(graph.queue)
+        if not (cycle := decide.deadlock_victim(self._state, graph.cycle_through)):
+            return
+        victim = cycle[0]
+        asked = [lock for wait in graph.queue if wait.worker_id == victim for lock in wait.locks]
+        reason = (
+            "It was restarted to break a deadlock, and now holds all the locks that it had "
+            "asked for."
+        )
+        self._store.record(DeadlockResolved(cycle, victim))
+        runner = next(runner for runner in self._runners if runner.attempt.worker_id == victim)
+        runner.interrupt(
+            Restart(RestartCause.DEADLOCK, reason, [*self._locks.held_by(victim), *asked])
+        )

@@ -1,133 +1,133 @@
 """Everything that can be found wrong before a worker is paid. Writes nothing."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
-from conductor.agents.roster import Choice
+from conductor.agents.choice import AgentChooser, Choice
 from conductor.config import Settings
-from conductor.errors import ConductorError, did_you_mean
-from conductor.graphs import reachable
-from conductor.orchestrator.jobs import Jobs
-from conductor.orchestrator.ledger import AlreadyRunning, Ledger
-from conductor.orchestrator.listing import settle_plan
-from conductor.orchestrator.run import roster_for
-from conductor.orchestrator.site import Site
-from conductor.plan import wording
-from conductor.plan.analysis import widest_level
+from conductor.errors import ConductorError
+from conductor.isolation.base import Isolation
+from conductor.isolation.choice import isolation_for
+from conductor.journal.values import TaskSpec
+from conductor.orchestrator.prompting import PromptWriter
 from conductor.plan.model import Plan, Task
 from conductor.plan.reader import load_plan
 from conductor.project import Track
-from conductor.schedule.records import Spec, TaskRecord
+from conductor.schedule.records import TaskRecord
+from conductor.schedule.state import State
+from conductor.states import TaskState
 from conductor.text import some
+from conductor.track.advice import advice
+from conductor.track.exclusive import AlreadyRunning
+from conductor.track.store import TrackStore
+from conductor.track.sync import selected_tasks, sync_plan
+from conductor.workers.pool import Supervisors
 
 
 class Prepared(NamedTuple):
-    ledger: Ledger
+    store: TrackStore
     plan: Plan
-    site: Site
-    programs: list[str]
+    settings: Settings
+    isolation: Isolation
+    chooser: AgentChooser
+    programs: list[str]  # what each host must have
     warnings: list[str]
 
 
-def require_task(name: str, known: Collection[str]) -> None:
-    if name not in known:
-        remedy = did_you_mean(name, known) or " `conductor plan` lists the ids."
-        raise ConductorError(f"The plan has no task '{name}'.{remedy}")
-
-
-def selected_tasks(plan: Plan, settings: Settings) -> set[str]:
-    """What --only names, and all that this needs."""
-    for name in settings.only:
-        require_task(name, plan.tasks)
-    needs = {task.id: [*task.unit, *task.depends_on] for task in plan.tasks.values()}
-    return set(reachable(settings.only, needs) or plan.tasks)
-
-
-def advice(track: Track, plan: Plan, settings: Settings) -> list[str]:
-    """What would make the run cheaper or quicker."""
-    work = [task for task in plan.tasks.values() if task.is_work]
-    notes = []
-    if len(work) > 1 and any(task.deps is None for task in work) and widest_level(plan) == 1:
-        notes.append(f"This plan runs serially. `conductor annotate {track.argument}` finds what can overlap.")
-    failing = [task.id for task in work if not task.unit and wording.writes_failing_tests(task.title)]
-    if failing and settings.verify:
-        notes.append(
-            f"These tasks write failing tests, which cannot pass `verify` alone: {some(failing, 10)}. Give each "
-            "`<!-- lands_with: ID -->`, naming the task that makes them pass; `conductor annotate` proposes it."
-        )
-    return notes
-
-
-def prepare(track: Track, settings: Settings) -> Prepared:
-    ledger = Ledger(track)
-    if process := ledger.orchestrator():
+def prepare(track: Track, settings: Settings, supervisors: Supervisors) -> Prepared:
+    store = TrackStore(track)
+    if process := store.orchestrator():
         raise AlreadyRunning(
             f"{track.name} is already running (pid {process.pid}). "
-            f"Follow it with `conductor wait {track.argument}`, or end it with `conductor stop {track.argument}`."
+            f"Follow it with `conductor wait {track.argument}`, "
+            f"or end it with `conductor stop {track.argument}`."
         )
     plan = load_plan(track)
-    site = Site(track, settings)
-    site.require_ready()
-    _require_same_site(ledger, site)
-    work = _work_ahead(ledger, plan, settings)
-    choices = _choose_agents(ledger, plan, site, [task for task in work if task.needs_agent])
-    warnings = [*plan.warnings, *advice(track, plan, settings), *_caveats(site, work, choices)]
-    return Prepared(ledger, plan, site, sorted({choice.program for choice in choices}), warnings)
+    isolation = isolation_for(store, settings, supervisors)
+    isolation.require_ready()
+    _require_same_place(store.state, isolation, settings)
+    work = _work_ahead(store, plan, settings)
+    chooser = _chooser_for(settings)
+    # The first task of each kind speaks for the rest.
+    kinds = {(task.type, task.agent): task for task in reversed(work) if task.needs_agent}
+    choices = [_choose_agent(chooser, settings, plan, task) for task in kinds.values()]
+    prompts = PromptWriter(store, plan, settings, isolation.has_worktrees)
+    for task in kinds.values():
+        prompts.write([task], TaskRecord(TaskSpec(task.id)), [], [], [])  # tries its template
+    warnings = [
+        *plan.warnings,
+        *advice(track, plan, settings),
+        *_caveats(settings, work, choices),
+        *(isolation.caveats() if work else []),
+    ]
+    programs = sorted({choice.program for choice in choices})
+    return Prepared(store, plan, settings, isolation, chooser, programs, warnings)
 
 
-def _require_same_site(ledger: Ledger, site: Site) -> None:
-    last = ledger.state.run
-    if not last or not ledger.state.in_flight:
+def _require_same_place(state: State, isolation: Isolation, settings: Settings) -> None:
+    if not state.run or not state.in_flight:
         return
-    if last.setup["isolation"] != site.isolation:
-        raise ConductorError(f"The last run left work in flight. Finish it with --isolation {last.setup['isolation']}.")
-    if ledger.state.at_work and bool(last.setup["cluster"]) != bool(site.settings.cluster):
-        how = f"with --cluster {last.setup['cluster']}" if last.setup["cluster"] else "without --cluster"
+    last = state.run.started
+    if last.isolation != isolation.name:
         raise ConductorError(
-            f"The last run may still have workers. Resume it {how}, or end them with `conductor stop`."
+            f"The last run left work in flight. Finish it with --isolation {last.isolation}."
+        )
+    if state.at_work and bool(last.cluster) != bool(settings.cluster):
+        how = f"with --cluster {last.cluster}" if last.cluster else "without --cluster"
+        raise ConductorError(
+            f"The last run may still have workers. Resume it {how}, "
+            "or end them with `conductor stop`."
         )
 
 
-def _work_ahead(ledger: Ledger, plan: Plan, settings: Settings) -> list[Task]:
-    entries = settle_plan(ledger, plan)[0]["tasks"]
-    names = {entry["id"] for entry in entries if entry["standing"] in ("pending", "waiting")}
-    names &= selected_tasks(plan, settings)
-    return [task for task in plan.tasks.values() if task.id in names and not task.gate]
+def _work_ahead(store: TrackStore, plan: Plan, settings: Settings) -> list[Task]:
+    states = selected_tasks(sync_plan(store, plan)[0], settings.only)
+    return [
+        task
+        for task in plan.tasks.values()
+        if not task.gate and states.get(task.id) in (TaskState.PENDING, TaskState.WAITING)
+    ]
 
 
-def _choose_agents(ledger: Ledger, plan: Plan, site: Site, tasks: list[Task]) -> list[Choice]:
-    roster = roster_for(site.settings)
-    jobs = Jobs(ledger, plan, site.settings, roster, site.branch is not None)
-    if site.settings.agent:
-        roster.choose()
-    choices = []
-    for task in {(task.type, task.agent): task for task in reversed(tasks)}.values():
-        try:
-            choices.append(roster.choose(task.type, task.agent))
-        except ConductorError as error:
-            raise ConductorError(f"{plan.name}:{task.line}: {error}" if task.agent else str(error)) from None
-        if not site.settings.cluster:
-            roster.require(choices[-1])
-        jobs.prompt([task], TaskRecord(Spec(task.id)), [], [], [])  # a broken template fails here
-    return choices
+def _chooser_for(settings: Settings) -> AgentChooser:
+    """On a cluster it is the hosts that need the programs, and they are asked when they join."""
+    if settings.cluster and (settings.agent or settings.worker_cmd):
+        chooser = AgentChooser(settings, is_installed=bool)
+    else:
+        chooser = AgentChooser(settings)
+    if settings.agent:
+        chooser.choose()  # an unknown name is refused even if no task needs an agent
+    return chooser
 
 
-def _caveats(site: Site, work: list[Task], choices: list[Choice]) -> list[str]:
+def _choose_agent(chooser: AgentChooser, settings: Settings, plan: Plan, task: Task) -> Choice:
+    try:
+        choice = chooser.choose(task.type, task.agent)
+    except ConductorError as error:
+        place = f"{plan.name}:{task.line}: " if task.agent else ""
+        raise ConductorError(f"{place}{error}") from None
+    if not settings.cluster:
+        chooser.require(choice)
+    return choice
+
+
+def _caveats(settings: Settings, work: list[Task], choices: list[Choice]) -> list[str]:
     """What this run cannot vouch for or keep to."""
-    settings, notes = site.settings, []
+    notes = []
     if not settings.verify and any(not task.verify for task in work):
-        notes.append("No check is set, so tasks are ticked unverified, on their worker's word. --verify sets one.")
-    if work and not site.branch:
         notes.append(
-            "In shared isolation nothing is committed, and Conductor cannot vouch for who changed what, "
-            "nor for a check that ran beside other work."
+            "No check is set, so tasks are ticked unverified, on their worker's word. "
+            "--verify sets one."
         )
-    costless = sorted({choice.name for choice in choices if not (choice.adapter and choice.adapter.reports_cost)})
+    costless = {c.name for c in choices if not (c.adapter and c.adapter.reports_cost)}
     if settings.budget is not None and costless:
-        notes.append(f"{some(costless)} reports no cost, so --budget cannot limit it. --max-tokens or --deadline may.")
-    uncounted = sorted({choice.name for choice in choices if not choice.adapter})
+        notes.append(
+            f"{some(sorted(costless))} reports no cost, so --budget cannot limit it. "
+            "--max-tokens or --deadline may."
+        )
+    uncounted = {choice.name for choice in choices if not choice.adapter}
     if settings.max_tokens is not None and uncounted:
-        notes.append(f"{some(uncounted)} reports no tokens, so --max-tokens cannot limit it. --deadline can.")
-    if settings.cluster and settings.copy and not settings.cluster_copy:
-        notes.append("The files in `copy` are not sent to the cluster. `cluster_copy = true` sends them.")
+        notes.append(
+            f"{some(sorted(uncounted))} reports no tokens, so --max-tokens cannot limit it. "
+            "--deadline can."
+        )
     return notes

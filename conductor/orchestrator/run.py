@@ -1,67 +1,130 @@
-"""What the parts of one run share."""
+"""`conductor execute`, from taking the track to its exit code."""
 
-import re
-from functools import cached_property
+import asyncio
+import signal
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 
-from conductor.agents.roster import Roster
-from conductor.bus.locks import Locks
-from conductor.config import Settings
-from conductor.orchestrator.checks import Checks
+from msgspec.structs import replace
+
+from conductor.errors import ConductorError, explain
+from conductor.journal.entries import RunEnded, RunStarted
+from conductor.landing.final_merge import MergeLeft
+from conductor.orchestrator.attempt import AttemptRunner
 from conductor.orchestrator.jobs import Jobs
-from conductor.orchestrator.ledger import Ledger
-from conductor.orchestrator.site import Site
-from conductor.plan.model import Plan
-from conductor.text import one_line
-from conductor.waiting import off_loop
-from conductor.workers.pool import Supervisors
-from conductor.workspace.branch import Branch
-from conductor.workspace.queue import LandingQueue
+from conductor.orchestrator.loop import Loop
+from conductor.orchestrator.preflight import Prepared
+from conductor.orchestrator.recovery import end_run, recover
+from conductor.plan.reader import load_plan
+from conductor.schedule import decide
+from conductor.states import ExitCode, HaltReason
+from conductor.track.mirrors import Mirrors
+from conductor.track.sync import sync_plan
+from conductor.waiting import cancel
+
+_STOPPED = RunEnded(ExitCode.STOPPED, HaltReason.STOPPED)
+
+
+def execute(prepared: Prepared, on_turn: Callable[[], None]) -> None:
+    """How the run ended is in the store afterwards."""
+    track = prepared.store.track
+    with prepared.isolation.occupied(), prepared.store.writing("execute"):
+        if track.plan.read_bytes() != prepared.plan.source:  # a run that has just ended ticked it
+            prepared = prepared._replace(plan=load_plan(track))
+        asyncio.run(Run(prepared).run(on_turn))
 
 
 class Run:
-    def __init__(
-        self, ledger: Ledger, site: Site, supervisors: Supervisors, plan: Plan | None, programs: list[str]
-    ) -> None:
-        """With no plan it can only end what an earlier run left. `programs` are what each host must have."""
-        self.ledger = ledger
-        self.state = ledger.state
-        self.site = site
-        self.settings = site.settings
-        self.branch = site.branch
-        self.plan = plan
-        self.roster = roster_for(site.settings)
-        self.locks = Locks(ledger.bus)
-        self.local, self.hosts = site.hosts(ledger, supervisors, programs)
-        self.queue = LandingQueue(lambda: self.require_branch().tip, site.settings.jobs)
+    """Recovers from the last run, lets the loop do the work, and hands over what has landed."""
 
-    @cached_property
-    def jobs(self) -> Jobs:
-        assert self.plan, "nothing is started without a plan"
-        return Jobs(self.ledger, self.plan, self.settings, self.roster, self.branch is not None)
-
-    @cached_property
-    def checks(self) -> Checks:
-        return Checks(self.settings, self.jobs, self.local, self.hosts)
-
-    def require_branch(self) -> Branch:
-        assert self.branch, "a shared folder has no branch"
-        return self.branch
-
-    def subject(self, title: str, task_id: str, task_type: str) -> str:
-        """The first line of a commit message."""
-        values = {"track": self.ledger.track.name, "id": task_id, "type": task_type, "title": title}
-        return one_line(
-            re.sub(r"\{(track|id|type|title)\}", lambda key: values[key[1]], self.settings.commit_subject), 100
+    def __init__(self, prepared: Prepared) -> None:
+        store, settings, isolation = prepared.store, prepared.settings, prepared.isolation
+        self._prepared = prepared
+        self._store = store
+        self._settings = settings
+        self._isolation = isolation
+        self._mirrors = Mirrors(store, prepared.plan)
+        self._stop_signal = asyncio.Event()
+        jobs = Jobs(store, prepared.plan, settings, prepared.chooser, isolation.has_worktrees)
+        self._loop = Loop(
+            store,
+            self._mirrors,
+            lambda attempt, is_adopted: AttemptRunner(attempt, store, isolation, jobs, is_adopted),
+            isolation.hosts.capacity,
+            settings.deadline,
         )
 
-    async def move_branch(self, commit: str) -> None:
-        branch = self.require_branch()
-        if stray := await off_loop(branch.move, commit):
-            self.ledger.notice(f"Somebody committed on {branch.name} during the run. That is kept as {stray}.")
+    async def run(self, on_turn: Callable[[], None]) -> None:
+        threads = ThreadPoolExecutor(2 * self._settings.jobs + 4)  # for git
+        asyncio.get_running_loop().set_default_executor(threads)
+        self._stop_on_signals()
+        try:
+            has_crashed = await recover(self._store, self._isolation)
+            await self._unless_stopped(self._isolation.open_hosts(self._prepared.programs))
+            self._record_start()
+            try:
+                await self._isolation.begin(has_crashed)
+                await self._loop.run(on_turn)
+                ended = await self._finish()
+            except (ConductorError, OSError) as error:
+                ended = RunEnded(ExitCode.ERROR, HaltReason.ERROR, explain(error))
+            end_run(self._store, self._mirrors, ended)
+        finally:
+            await self._isolation.close()
 
+    def _record_start(self) -> None:
+        prepared, settings = self._prepared, self._settings
+        plan_read, notes = sync_plan(self._store, prepared.plan, prepared.chooser)
+        started = RunStarted(
+            jobs=settings.jobs,
+            retries=settings.retries,
+            only=settings.only,
+            fail_fast=settings.fail_fast,
+            defer_gates=settings.defer_gates,
+            budget=settings.budget,
+            max_tokens=settings.max_tokens,
+            isolation=self._isolation.name,
+            cluster=settings.cluster,
+            branch=self._isolation.branch_name,
+        )
+        self._store.record(plan_read, started)
+        for text in [*prepared.warnings, *notes]:
+            self._store.notice(text)
 
-def roster_for(settings: Settings) -> Roster:
-    """On a cluster, it is the hosts that need the programs, and they are asked when they join."""
-    if settings.cluster and (settings.agent or settings.worker_cmd):
-        return Roster(settings, is_installed=bool)
-    return Roster(settings)
+    async def _finish(self) -> RunEnded:
+        state, halt_reason = self._store.state, self._loop.halt_reason
+        if halt_reason is HaltReason.STOPPED:
+            return _STOPPED
+        code = decide.exit_code(state)
+        ended = RunEnded(
+            code,
+            reason=(halt_reason or decide.halt_reason(state)) if code else None,
+            is_unmerged=self._isolation.has_worktrees and self._settings.no_merge,
+        )
+        self._mirrors.update()  # the merge commits the marks
+        try:
+            return ended if await self._unless_stopped(self._isolation.finish()) else _STOPPED
+        except MergeLeft as why:
+            return replace(ended, exit_code=code or ExitCode.NEEDS_PERSON, merge_left=str(why))
+
+    async def _unless_stopped(self, work: Awaitable[None]) -> bool:
+        """False if a signal cut the work short."""
+        task, stop = asyncio.ensure_future(work), asyncio.ensure_future(self._stop_signal.wait())
+        await asyncio.wait([task, stop], return_when=asyncio.FIRST_COMPLETED)
+        await cancel(stop)
+        await cancel(task)
+        if task.cancelled():
+            return False
+        task.result()  # raises what the work raised
+        return True
+
+    def _stop_on_signals(self) -> None:
+        def stop() -> None:
+            self._stop_signal.set()
+            self._loop.halt(HaltReason.STOPPED)
+
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+            numbers.append(signal.SIGHUP)
+        for number in numbers:
+            asyncio.get_running_loop().add_signal_handler(number, stop)

@@ -7,7 +7,12 @@ from typing import Any
 from conductor.errors import ConductorError
 from conductor.files import decode, tidy_syntax
 
-_COUNTERS = ("total_workers_spawned", "completed_workers", "failed_workers", "parallel_groups_completed")
+_COUNTERS = (
+    "total_workers_spawned",
+    "completed_workers",
+    "failed_workers",
+    "parallel_groups_completed",
+)
 
 
 class Metadata:
@@ -16,11 +21,15 @@ class Metadata:
         try:
             self._value: dict[str, Any] = json.loads(tidy_syntax(self._saved.text))
         except (ValueError, RecursionError) as error:
-            raise ConductorError(f"{name} is not valid JSON ({error}), so it is left alone.") from None
+            raise ConductorError(
+                f"{name} is not valid JSON ({error}), so it is left alone."
+            ) from None
         table: Any = self._value
         for key in ("loop_state", "parallel_state"):
             table = table.get(key) or {} if isinstance(table, dict) else None
-        if not isinstance(table, dict) or not isinstance(self._value.get("completed_tasks") or [], list):
+        if not isinstance(table, dict) or not isinstance(
+            self._value.get("completed_tasks") or [], list
+        ):
             raise ConductorError(f"{name} has an unexpected shape, so it is left alone.")
 
     @property

@@ -4,19 +4,16 @@ import hashlib
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
-from graphlib import TopologicalSorter
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import NamedTuple
 
-if TYPE_CHECKING:
-    import networkx as nx
+from conductor.graphs import TaskGraph, graph_of
+from conductor.states import TaskState
 
 MAX_PLAN_BYTES = 10 * 1024 * 1024
 MAX_TASKS = 50_000
 MAX_EDGES = 1_000_000
 MAX_DEPTH = 100
 TOO_MANY_TASKS = f"more than {MAX_TASKS:,} tasks. Split the plan into tracks."
-
-Standing = Literal["pending", "done", "skipped", "waiting"]
 
 
 class Box(NamedTuple):
@@ -25,6 +22,13 @@ class Box(NamedTuple):
     line: int
     column: int
     mark: str
+
+
+class Mark(NamedTuple):
+    """What a plan shows of a task's state, in the signs of a markdown box."""
+
+    sign: str
+    commit: str | None = None
 
 
 class Reference(NamedTuple):
@@ -54,16 +58,21 @@ class Phase:
 
 @dataclass(eq=False)
 class Task:
-    title: str
+    """A task as the plan words it. Users' prompt templates can read its fields."""
+
+    wording: str  # its title, as its line has it
     line: int
     phase: Phase
     id: str = ""
     label: str | None = None
+    name: str = ""  # from a `name` comment
+    named_phase: str = ""  # from a `phase` comment
     has_positional_id: bool = False
-    state: Standing = "pending"
+    state: TaskState = TaskState.PENDING
     text: str = ""  # verbatim
     substance: str = ""  # the text without marks and comments
     boxes: list[Box] = field(default_factory=list)
+    names_commit: bool = False  # its mark does
     section: int = 0  # line of the heading above it
     is_parallel: bool = False
     keeps_order: bool = False  # a dependency of it could not be read, so it waits for all above
@@ -89,22 +98,39 @@ class Task:
 
     declared_edges: list[str] = field(default_factory=list)
     depends_on: list[str] = field(default_factory=list)
-    unit: list[str] = field(default_factory=list)  # all that land together, in order; empty if alone
+    unit: list[str] = field(
+        default_factory=list
+    )  # all that land together, in order; empty if alone
+
+    @property
+    def title(self) -> str:
+        return self.name or self.wording
 
     @cached_property
     def digest(self) -> str:
-        """Stands for what the task asks. Its mark, place, order and locks are no part of that."""
-        asked = [self.title, self.substance, self.run, self.verify, self.acceptance, self.task_instructions]
+        """Stands for what the task asks.
+
+        Its mark, name, place, order and locks are no part of that.
+        """
+        asked = [
+            self.wording,
+            self.substance,
+            self.run,
+            self.verify,
+            self.acceptance,
+            self.task_instructions,
+        ]
         return hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:16]
 
     @cached_property
-    def gist(self) -> str:
+    def title_digest(self) -> str:
         """Like `digest`, but unchanged by a note under the task."""
-        return hashlib.sha256(json.dumps([self.title, self.run, self.verify]).encode()).hexdigest()[:8]
+        asked = [self.wording, self.run, self.verify]
+        return hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:8]
 
     @property
     def is_open(self) -> bool:
-        return self.state in ("pending", "waiting")
+        return self.state in (TaskState.PENDING, TaskState.WAITING)
 
     @property
     def is_work(self) -> bool:
@@ -150,19 +176,9 @@ class Plan:
     source: bytes = b""
 
     @cached_property
-    def graph(self) -> "nx.DiGraph[str]":
-        return as_graph(self.tasks)
+    def graph(self) -> TaskGraph:
+        return graph_of_tasks(self.tasks)
 
 
-def as_graph(tasks: dict[str, Task]) -> "nx.DiGraph[str]":
-    """An edge runs from a task to one that waits for it."""
-    import networkx as nx
-
-    graph: nx.DiGraph[str] = nx.DiGraph()
-    graph.add_nodes_from(tasks)
-    graph.add_edges_from((name, task.id) for task in tasks.values() for name in task.depends_on)
-    return graph
-
-
-def in_dependency_order(tasks: dict[str, Task]) -> list[Task]:
-    return [tasks[name] for name in TopologicalSorter({t.id: t.depends_on for t in tasks.values()}).static_order()]
+def graph_of_tasks(tasks: dict[str, Task]) -> TaskGraph:
+    return graph_of({task.id: task.depends_on for task in tasks.values()})

@@ -4,12 +4,13 @@ A set of tasks is an integer here, one bit for each place in the plan.
 """
 
 from collections.abc import Iterator
-from graphlib import CycleError
 from itertools import pairwise
 
+import networkx as nx
+
 from conductor.errors import PlanError
-from conductor.graphs import reachable
-from conductor.plan.model import MAX_EDGES, Draft, Phase, Remark, Task, as_graph, in_dependency_order
+from conductor.graphs import with_ancestors, with_descendants
+from conductor.plan.model import MAX_EDGES, Draft, Phase, Remark, Task, graph_of_tasks
 from conductor.plan.references import Resolver
 
 
@@ -30,7 +31,9 @@ def put_in_order(draft: Draft) -> None:
 
 def _check_size(edges: int, task: Task) -> None:
     if edges > MAX_EDGES:
-        raise PlanError(task.line, f"more than {MAX_EDGES:,} dependencies. Put one task between wide phases.")
+        raise PlanError(
+            task.line, f"more than {MAX_EDGES:,} dependencies. Put one task between wide phases."
+        )
 
 
 def _add_declared_edges(draft: Draft, resolver: Resolver) -> dict[Task, set[str]]:
@@ -41,16 +44,24 @@ def _add_declared_edges(draft: Draft, resolver: Resolver) -> dict[Task, set[str]
         phase.follows = [other for other in named if other is not phase]
     edges = 0
     for task in draft.tasks:
-        before = [other for reference in task.deps or [] for other in resolver.tasks(reference, task)]
+        before = [
+            other for reference in task.deps or [] for other in resolver.tasks(reference, task)
+        ]
         in_prose: list[Task] = []
         for reference in task.depends:
-            (in_prose if reference.is_prose else before).extend(resolver.tasks(reference, task, True))
-        if below := {other.id for other in in_prose if other.line > task.line} - {other.id for other in before}:
+            (in_prose if reference.is_prose else before).extend(
+                resolver.tasks(reference, task, True)
+            )
+        if below := {other.id for other in in_prose if other.line > task.line} - {
+            other.id for other in before
+        }:
             doubtful[task] = below
         before += in_prose
         if task.deps is None:
             # Document order cannot say that a phase follows one below it.
-            before += [t for phase in task.phase.follows if phase.line > task.line for t in phase.tasks]
+            before += [
+                t for phase in task.phase.follows if phase.line > task.line for t in phase.tasks
+            ]
         task.declared_edges = list(dict.fromkeys(other.id for other in before))
         edges += len(before)
         _check_size(edges, task)
@@ -63,16 +74,23 @@ def _drop_prose_edges(draft: Draft, doubtful: dict[Task, set[str]]) -> None:
     for task, names in doubtful.items():
         task.declared_edges = [name for name in task.declared_edges if name not in names]
         task.depends_on, task.keeps_order = list(task.declared_edges), True
-        note = f"task {task.id} keeps document order: waiting for {', '.join(sorted(names))} may make a cycle."
+        note = (
+            f"task {task.id} keeps document order: "
+            f"waiting for {', '.join(sorted(names))} may make a cycle."
+        )
         draft.warnings.append(Remark(task.line, note))
 
 
 def _find_cycle(tasks: dict[str, Task]) -> list[str]:
-    try:
-        in_dependency_order(tasks)
-    except CycleError as error:
-        return list(error.args[1][:0:-1])
-    return []
+    """Each of its tasks waits for the next."""
+    graph = graph_of_tasks(tasks)
+    if nx.is_directed_acyclic_graph(graph):
+        return []
+    # From a task that lies on one: a search from every task in turn would take quadratic time.
+    knots = (knot for knot in nx.strongly_connected_components(graph) if len(knot) > 1)
+    knot = next(knots, None) or set(nx.nodes_with_selfloops(graph))
+    first = min(knot, key=lambda name: (tasks[name].line, name))
+    return [edge[0] for edge in nx.find_cycle(graph.subgraph(knot).reverse(), first)]
 
 
 def _refuse_cycles(tasks: dict[str, Task]) -> None:
@@ -86,11 +104,15 @@ def _refuse_cycles(tasks: dict[str, Task]) -> None:
 def _wanted_before(tasks: list[Task]) -> Iterator[int]:
     """For each task, all the tasks above it that it should follow."""
     members: dict[Phase, int] = {}
-    held_by: dict[Phase, int] = {}  # the gates that hold a phase, which hold the phases after it too
+    held_by: dict[
+        Phase, int
+    ] = {}  # the gates that hold a phase, which hold the phases after it too
     gates = neighbours = 0
     for index, task in enumerate(tasks):
         previous, phase = tasks[index - 1], task.phase
-        if not (index and task.is_parallel and previous.is_parallel and previous.section == task.section):
+        if not (
+            index and task.is_parallel and previous.is_parallel and previous.section == task.section
+        ):
             neighbours = 0
         own = members.get(phase, 0)
         reach, inherited = (1 << index) - 1, 0
@@ -114,32 +136,27 @@ def _wanted_before(tasks: list[Task]) -> Iterator[int]:
 
 def _add_implied_edges(tasks: dict[str, Task], place: dict[str, int]) -> None:
     in_order = list(tasks.values())
-    needed_above = reachable(
-        [name for task in in_order for name in task.depends_on if place[name] > place[task.id]],
-        {task.id: task.depends_on for task in in_order},
-    )
-    dependants: dict[str, list[str]] = {name: [] for name in tasks}
-    for task in in_order:
-        for name in task.depends_on:
-            dependants[name].append(task.id)
+    graph = graph_of_tasks(tasks)
+    upward = [before for before, after in graph.edges if place[before] > place[after]]
+    needed_above = with_ancestors(graph, upward)
     reached: dict[str, int] = {}  # a task and all that it is known to follow
     behind: dict[str, int] = {}  # some of what is known to follow a task, which often spares a walk
-    edges = sum(map(len, dependants.values()))
+    edges = graph.number_of_edges()
     for index, (task, wanted) in enumerate(zip(in_order, _wanted_before(in_order), strict=True)):
         covered = 1 << index
         for name in task.declared_edges:
             covered |= reached.get(name, 0)
         if task.id in needed_above:
             behind[task.id] = 0
-            for name in dependants[task.id]:
+            for name in graph.successors(task.id):
                 behind[task.id] |= behind.get(name, 0) | 1 << place[name]
             wanted &= ~behind[task.id]
-            for name in reachable([task.id], dependants) if wanted else ():
+            for name in with_descendants(graph, [task.id]) if wanted else ():
                 wanted &= ~(1 << place[name])
         while wanted := wanted & ~covered:
             latest = in_order[wanted.bit_length() - 1].id
             task.depends_on.append(latest)
-            dependants[latest].append(task.id)
+            graph.add_edge(latest, task.id)
             covered |= reached[latest]
             edges += 1
         _check_size(edges, task)
@@ -151,12 +168,14 @@ def _add_implied_edges(tasks: dict[str, Task], place: dict[str, int]) -> None:
 def _drop_needless_edges(tasks: dict[str, Task], place: dict[str, int]) -> None:
     """An edge that points up the page can make an implied one needless after the fact."""
     ancestors: dict[str, int] = {}
-    for task in in_dependency_order(tasks):
+    for task in (tasks[name] for name in nx.topological_sort(graph_of_tasks(tasks))):
         indirect = 0
         for name in task.depends_on:
             indirect |= ancestors[name]
         declared = set(task.declared_edges)
-        task.depends_on = [name for name in task.depends_on if name in declared or not indirect >> place[name] & 1]
+        task.depends_on = [
+            name for name in task.depends_on if name in declared or not indirect >> place[name] & 1
+        ]
         ancestors[task.id] = indirect | sum(1 << place[name] for name in task.depends_on)
 
 
@@ -170,9 +189,7 @@ def _form_units(tasks: dict[str, Task], resolver: Resolver, place: dict[str, int
     ]
     if not links:
         return
-    import networkx as nx
-
-    graph, joined = as_graph(tasks), as_graph(tasks)
+    graph, joined = graph_of_tasks(tasks), graph_of_tasks(tasks)
     joined.add_edges_from([*links, *(link[::-1] for link in links)])
     in_order = list(tasks.values())
     for members in nx.strongly_connected_components(joined):
@@ -184,9 +201,12 @@ def _form_units(tasks: dict[str, Task], resolver: Resolver, place: dict[str, int
             first, last = in_order[places[0]], in_order[places[-1]]
             raise PlanError(
                 first.line,
-                f"tasks {first.id} and {last.id} land together, but the gate {gate.id} stands between them. "
+                f"tasks {first.id} and {last.id} land together, but the gate {gate.id} stands "
+                "between them. "
                 "Move the gate or remove `lands_with`.",
             )
-        unit = list(nx.lexicographical_topological_sort(graph.subgraph(members), key=place.__getitem__))
+        unit = list(
+            nx.lexicographical_topological_sort(graph.subgraph(members), key=place.__getitem__)
+        )
         for name in unit:
             tasks[name].unit = unit

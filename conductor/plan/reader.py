@@ -5,13 +5,14 @@ from pathlib import Path
 
 from conductor.errors import ConductorError, PlanError
 from conductor.files import decode
-from conductor.plan import wording
 from conductor.plan.analysis import find_groups, widest_level
-from conductor.plan.draft import read_draft
+from conductor.plan.formats.known import format_of
+from conductor.plan.formats.markdown import wording
+from conductor.plan.formats.markdown.outline import MALFORMED
 from conductor.plan.model import MAX_PLAN_BYTES, Draft, Plan, Remark
 from conductor.plan.order import put_in_order
-from conductor.plan.outline import MALFORMED
 from conductor.project import Track
+from conductor.states import TaskState
 
 _SEQUENTIAL = re.compile(r"execution mode\W{1,6}sequential", re.I)
 _FORM = """Write each task as a box, like this:
@@ -36,15 +37,15 @@ def load_plan(track: Track) -> Plan:
 
 def read_plan(text: str, name: str, root: Path) -> Plan:
     try:
-        draft = read_draft(text, str(root), name)
+        draft = format_of(name, text).read(text, str(root))
         if not draft.tasks:
             raise _no_tasks(draft)
         put_in_order(draft)
-        tasks = {task.id: task for task in draft.tasks}
-        groups = find_groups(draft.groups, tasks)
     except PlanError as error:
         raise ConductorError(f"{name}:{error.line}: {error}") from None
-    plan = Plan(name, tasks, groups, draft.preamble, draft.ignored_boxes, [])
+    tasks = {task.id: task for task in draft.tasks}
+    plan = Plan(name, tasks, [], draft.preamble, draft.ignored_boxes, [])
+    plan.groups = find_groups(draft.groups, plan)
     remarks = [*draft.warnings, *_doubts(plan, text)]
     plan.warnings = [f"{name}:{remark.line}: {remark.text}" for remark in sorted(remarks)]
     return plan
@@ -59,16 +60,24 @@ def _no_tasks(draft: Draft) -> PlanError:
 
 def _doubts(plan: Plan, text: str) -> list[Remark]:
     doubts = [
-        Remark(task.line, f"task {task.id} says it is deferred, but its box is open, so it runs. `[-]` skips it.")
+        Remark(
+            task.line,
+            f"task {task.id} says it is deferred, but its box is open, so it runs. `[-]` skips it.",
+        )
         for task in plan.tasks.values()
-        if task.state == "pending" and not task.gate and wording.says_deferred(task.title)
+        if task.state is TaskState.PENDING and not task.gate and wording.says_deferred(task.title)
     ]
     doubts += [
-        Remark(line, "this looks like a task but is not in the form `- [ ] title`, so it does not run.")
+        Remark(
+            line, "this looks like a task but is not in the form `- [ ] title`, so it does not run."
+        )
         for line, reason in plan.ignored_boxes
         if reason.startswith(MALFORMED)
     ]
     if (mode := _SEQUENTIAL.search(text)) and widest_level(plan) > 1:
-        note = "the plan says `Execution Mode: SEQUENTIAL`, but its graph branches. `-j 1` runs one task at a time."
+        note = (
+            "the plan says `Execution Mode: SEQUENTIAL`, but its graph branches. "
+            "`-j 1` runs one task at a time."
+        )
         doubts.append(Remark(text.count("\n", 0, mode.start()) + 1, note))
     return doubts

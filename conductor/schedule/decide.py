@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterable
 from itertools import count
 from typing import NamedTuple
 
-from conductor.claims import any_overlap
+from conductor.journal.entries import WorkerDispatched
+from conductor.lock_names import any_overlap
 from conductor.schedule.records import Attempt, Pause, TaskRecord
 from conductor.schedule.state import State
+from conductor.states import ExitCode, HaltReason, Outcome
 
 MAX_FREE_RESTARTS = 8
 MAX_PAUSES_IN_A_ROW = 30
@@ -14,29 +16,44 @@ _FIRST_BACK_OFF, _LONGEST_BACK_OFF = 10.0, 900.0
 
 
 class Start(NamedTuple):
+    """An attempt that can begin now."""
+
     tasks: list[TaskRecord]  # one, or the open members of a unit
     locks: list[str]
     slot: int
     attempt: int
 
+    def as_entry(self, worker_id: str) -> WorkerDispatched:
+        return WorkerDispatched(
+            worker_id,
+            task_id=self.tasks[0].id,
+            task_ids=[task.id for task in self.tasks],
+            attempt=self.attempt,
+            parallel_group=self.tasks[0].spec.group,
+            slot=self.slot,
+            locks=self.locks,
+        )
+
 
 def open_members(state: State, task: TaskRecord) -> list[TaskRecord]:
-    return [state.tasks[name] for name in task.spec.unit if state.tasks[name].status == "open"] or [task]
+    members = (state.tasks[name] for name in task.spec.unit)
+    return [member for member in members if member.is_open] or [task]
 
 
 def locks_of(tasks: Iterable[TaskRecord]) -> list[str]:
-    return list(dict.fromkeys(claim for task in tasks for claim in (*task.spec.locks, *task.extra_locks)))
+    locks = (lock for task in tasks for lock in (*task.spec.locks, *task.extra_locks))
+    return list(dict.fromkeys(locks))
 
 
-def halt_reason(state: State) -> str | None:
+def halt_reason(state: State) -> HaltReason | None:
     """Why nothing more may start in this run."""
     policy, usage = state.policy, state.usage
     if policy.fail_fast and state.has_failure:
-        return "fail-fast"
+        return HaltReason.FAIL_FAST
     if policy.budget is not None and (usage.cost_usd or 0) >= policy.budget:
-        return "budget"
+        return HaltReason.BUDGET
     if policy.max_tokens is not None and usage.tokens >= policy.max_tokens:
-        return "max-tokens"
+        return HaltReason.MAX_TOKENS
     return None
 
 
@@ -74,16 +91,17 @@ def next_starts(
                 continue
             taken += locks
         lead = tasks[0]
-        starts.append(Start(tasks, locks, next(free_slots), lead.attempts + (not lead.repeats_attempt)))
+        number = lead.attempts if lead.repeats_attempt else lead.attempts + 1
+        starts.append(Start(tasks, locks, next(free_slots), number))
     return starts
 
 
 def has_work_left(state: State, now: float) -> bool:
     """False once only a person can move the run on."""
-    return bool(state.in_flight) or any(
-        not (pause := pause_of(state, tasks, now)) or pause.in_a_row <= MAX_PAUSES_IN_A_ROW
-        for tasks in _candidates(state)
-    )
+    if state.in_flight:
+        return True
+    pauses = (pause_of(state, tasks, now) for tasks in _candidates(state))
+    return any(not pause or pause.in_a_row <= MAX_PAUSES_IN_A_ROW for pause in pauses)
 
 
 def retries_of(state: State, attempt: Attempt) -> int:
@@ -92,7 +110,10 @@ def retries_of(state: State, attempt: Attempt) -> int:
 
 
 def next_pause(state: State, agent: str, now: float, resets_at: float | None) -> Pause:
-    """Until the limit resets, else with back-off. Workers that hit one limit together count once."""
+    """Until the limit resets, else with back-off.
+
+    Workers that hit one limit together count once.
+    """
     last = state.pauses.get(agent, Pause(0, 0))
     if last.until > now:
         return last._replace(until=max(last.until, resets_at or 0))
@@ -105,34 +126,45 @@ def deadlock_victim(state: State, cycle_through: Callable[[str], list[str]]) -> 
     return next((cycle for worker_id in state.in_flight if (cycle := cycle_through(worker_id))), [])
 
 
-def exit_code(state: State) -> int:
+def exit_code(state: State) -> ExitCode:
     """For a run that was neither stopped nor broken."""
     tasks = [state.tasks[name] for name in state.frontier.selected]
-    if any(task.status == "failed" for task in tasks):
-        return 1
-    return 0 if all(task.is_settled for task in tasks) else 3
+    if any(task.has_failed for task in tasks):
+        return ExitCode.TASK_FAILED
+    return ExitCode.SUCCESS if all(task.is_settled for task in tasks) else ExitCode.NEEDS_PERSON
 
 
-def next_step(state: State, code: int | None) -> str | None:
-    if code == 1:
-        was_retried = any(task.status == "failed" and task.was_retried for task in state.tasks.values())
-        return "ESCALATE_TO_USER" if was_retried else "FIX"
-    return {0: "EVALUATE_EXECUTION", 3: "ESCALATE_TO_USER"}.get(-1 if code is None else code)
+def next_step(state: State, code: ExitCode | None) -> str | None:
+    match code:
+        case ExitCode.SUCCESS:
+            return "EVALUATE_EXECUTION"
+        case ExitCode.TASK_FAILED:
+            was_retried = any(task.has_failed and task.was_retried for task in state.tasks.values())
+            return "ESCALATE_TO_USER" if was_retried else "FIX"
+        case ExitCode.NEEDS_PERSON:
+            return "ESCALATE_TO_USER"
+    return None
 
 
 def seconds_left(state: State, now: float) -> float | None:
-    """The larger of the longest open path and the open work spread over the slots. None with nothing to go by."""
+    """The larger of the longest open path and the open work spread over the slots.
+
+    None with nothing to go by.
+    """
     frontier, scale = state.frontier, 1.0
     if frontier.usual_duration is None:
-        # Paths were counted in tasks. The time spent so far, for each task landed, says how long one takes.
-        landed = sum(attempt.outcome == "done" for attempt in state.attempts)
+        # Paths were counted in tasks. The time spent so far, for each task landed, says how long
+        # one takes.
+        landed = sum(attempt.outcome is Outcome.DONE for attempt in state.attempts)
         if not landed:
             return None
-        scale = sum((attempt.ended or now) - attempt.began for attempt in state.attempts) / landed
+        scale = (
+            sum((attempt.end_time or now) - attempt.began for attempt in state.attempts) / landed
+        )
     work = path = 0.0
     for name in frontier.selected:
         task = state.tasks[name]
-        if task.status == "open" and not task.blocked_by and not task.is_held:
+        if task.is_open and not task.blocked_by and not task.is_held:
             expected = frontier.expected_duration(task) * scale
             spent = min(now - task.attempt.began, expected) if task.attempt else 0.0
             work += expected - spent

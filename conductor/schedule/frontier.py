@@ -2,43 +2,64 @@
 
 from bisect import bisect_left, insort
 from collections import Counter
-from collections.abc import Mapping
-from graphlib import TopologicalSorter
+from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
 from statistics import median
 
-from conductor.graphs import reachable
-from conductor.schedule.records import Policy, TaskRecord
+from conductor.graphs import (
+    TaskGraph,
+    graph_of,
+    longest_paths_from,
+    with_ancestors,
+    with_descendants,
+)
+from conductor.journal.values import Policy, TaskSpec
+from conductor.schedule.records import TaskRecord
+
+
+def task_graph(specs: Collection[TaskSpec]) -> TaskGraph:
+    """The plan's edges, except that a unit is a chain whose head waits for all that it needs."""
+    needs = {spec.id: spec.depends_on for spec in specs}
+    for unit in (spec.unit for spec in specs if spec.unit[:1] == [spec.id]):
+        needs[unit[0]] = [name for member in unit for name in needs[member] if name not in unit]
+        needs.update({after: [before] for before, after in pairwise(unit)})
+    return graph_of(needs)
+
+
+def select(graph: TaskGraph, specs: Iterable[TaskSpec], only: Collection[str]) -> set[str]:
+    """What `--only` names, with its units and all that they need; with no names, every task."""
+    wanted = [member for spec in specs if spec.id in only for member in spec.unit or [spec.id]]
+    return with_ancestors(graph, wanted) or set(graph)
 
 
 class Frontier:
+    """The line between the tasks that still wait for others and those that do not.
+
+    A task is *reached* when all that it needs is *cleared*, and cleared when it is reached and
+    settled. So order passes through done and skipped tasks.
+    """
+
     def __init__(self, tasks: Mapping[str, TaskRecord], policy: Policy) -> None:
         self._tasks = tasks
         self._defers_gates = policy.defer_gates
-        self.needs = _needs(tasks)
-        self.dependants: dict[str, list[str]] = {name: [] for name in tasks}
-        for name, needed in self.needs.items():
-            for other in needed:
-                self.dependants[other].append(name)
-        wanted = [member for name in policy.only if name in tasks for member in tasks[name].spec.unit or [name]]
-        self.selected = set(reachable(wanted, self.needs) or tasks)
+        specs = [task.spec for task in tasks.values()]
+        self.graph = task_graph(specs)
+        self.selected = select(self.graph, specs, policy.only)
 
-        known = [seconds for task in tasks.values() if (seconds := _known_duration(task)) is not None]
+        known = [time for task in tasks.values() if (time := _known_duration(task)) is not None]
         self.usual_duration = median(known) if known else None
-        self.remaining_path: dict[str, float] = {}
-        for name in TopologicalSorter(self.dependants).static_order():
-            longest = max((self.remaining_path[other] for other in self.dependants[name]), default=0.0)
-            self.remaining_path[name] = longest + self.expected_duration(tasks[name])
-        self._priority = {name: (-self.remaining_path[name], place) for place, name in enumerate(tasks)}
+        durations = {name: self.expected_duration(task) for name, task in tasks.items()}
+        self.remaining_path = longest_paths_from(self.graph, durations)
+        self._ranks = {name: (-self.remaining_path[name], n) for n, name in enumerate(tasks)}
 
-        self.ready: list[TaskRecord] = []  # open, with nothing left to wait for; longest path first
-        self._unmet = {name: len(needed) for name, needed in self.needs.items()}
+        self.ready: list[TaskRecord] = []  # open and reached; longest remaining path first
+        self._unmet: dict[str, int] = dict(self.graph.in_degree)
         self._cleared: set[str] = set()
-        self._reach([task for task in tasks.values() if not self._unmet[task.id]])
+        self._reach([task for task in tasks.values() if self.has_reached(task)])
         for task in tasks.values():
             task.blocked_by = None
         for task in tasks.values():
-            if task.status == "failed":
+            if task.has_failed:
                 self._block_behind(task)
 
     def expected_duration(self, task: TaskRecord) -> float:
@@ -52,27 +73,33 @@ class Frontier:
 
     def waits_for(self, task: TaskRecord) -> list[str]:
         """The open tasks directly in its way, looking through done and skipped ones."""
-        found, todo, seen = [], list(self.needs[task.id]), set(self._cleared)
+        found, todo, seen = [], list(self.graph.predecessors(task.id)), set()
         for name in todo:
-            if name not in seen:
-                seen.add(name)
-                if self._is_passable(self._tasks[name]):
-                    todo += self.needs[name]
-                else:
-                    found.append(name)
+            if name in seen or name in self._cleared:
+                continue
+            seen.add(name)
+            if self._is_passable(self._tasks[name]):
+                todo += self.graph.predecessors(name)
+            else:
+                found.append(name)
         return found
 
     def would_reach(self, finishing: list[TaskRecord]) -> list[TaskRecord]:
         """The open tasks that would have nothing left to wait for if these were done."""
+        first = finishing[0]
+        if not self.has_reached(first) or first.id in self._cleared:
+            return []
         met: Counter[str] = Counter()
-        passed = [task for task in finishing[:1] if self.has_reached(task) and task.id not in self._cleared]
-        reached = []
-        for task in passed:
-            for other in (self._tasks[name] for name in self.dependants[task.id]):
+        cleared, reached = [first], []
+        for task in cleared:
+            for other in self._dependants(task):
                 met[other.id] += 1
-                if met[other.id] == self._unmet[other.id]:
-                    passed += [other] if other in finishing or self._is_passable(other) else []
-                    reached += [other] if other not in finishing and other.status == "open" else []
+                if met[other.id] < self._unmet[other.id]:
+                    continue
+                if other in finishing or self._is_passable(other):
+                    cleared.append(other)
+                if other not in finishing and other.is_open:
+                    reached.append(other)
         return reached
 
     def settle(self, task: TaskRecord) -> None:
@@ -86,9 +113,12 @@ class Frontier:
         self._withdraw(task)
         self._block_behind(task)
 
+    def _dependants(self, task: TaskRecord) -> list[TaskRecord]:
+        return [self._tasks[name] for name in self.graph.successors(task.id)]
+
     def _block_behind(self, failed: TaskRecord) -> None:
-        for task in (self._tasks[name] for name in reachable([failed.id], self.dependants)):
-            if task.status == "open" and not task.blocked_by:
+        for task in (self._tasks[name] for name in with_descendants(self.graph, [failed.id])):
+            if task.is_open and not task.blocked_by:
                 task.blocked_by = failed.id
 
     def _is_passable(self, task: TaskRecord) -> bool:
@@ -96,14 +126,14 @@ class Frontier:
 
     def _reach(self, reached: list[TaskRecord]) -> None:
         for task in reached:
-            if task.status == "open" and not task.spec.gate and task.id in self.selected:
+            if task.is_open and not task.spec.gate and task.id in self.selected:
                 insort(self.ready, task, key=self._rank)
             if self._is_passable(task) and task.id not in self._cleared:
                 self._cleared.add(task.id)
-                for name in self.dependants[task.id]:
-                    self._unmet[name] -= 1
-                    if not self._unmet[name]:
-                        reached.append(self._tasks[name])
+                for other in self._dependants(task):
+                    self._unmet[other.id] -= 1
+                    if self.has_reached(other):
+                        reached.append(other)
 
     def _withdraw(self, task: TaskRecord) -> None:
         place = bisect_left(self.ready, self._rank(task), key=self._rank)
@@ -111,18 +141,8 @@ class Frontier:
             del self.ready[place]
 
     def _rank(self, task: TaskRecord) -> tuple[float, int]:
-        return self._priority[task.id]
+        return self._ranks[task.id]
 
 
 def _known_duration(task: TaskRecord) -> float | None:
     return task.duration if task.spec.estimate is None else task.spec.estimate
-
-
-def _needs(tasks: Mapping[str, TaskRecord]) -> dict[str, list[str]]:
-    """The plan's edges, except that a unit is a chain whose head waits for all that any member needs."""
-    needs = {name: task.spec.depends_on for name, task in tasks.items()}
-    for name, task in tasks.items():
-        if (unit := task.spec.unit) and unit[0] == name:
-            needs[name] = list(dict.fromkeys(o for member in unit for o in needs[member] if o not in unit))
-            needs.update({after: [before] for before, after in pairwise(unit)})
-    return needs

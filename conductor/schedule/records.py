@@ -1,49 +1,28 @@
 """What the journal says of a task, an attempt and a run."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple
 
-from conductor.messages import Json, Message
-from conductor.usage import Usage
-
-
-class Spec(NamedTuple):
-    """As much of a task's definition as scheduling and reporting need."""
-
-    id: str
-    digest: str = ""
-    title: str = ""
-    depends_on: list[str] = []  # noqa: RUF012 - never changed
-    locks: list[str] = []  # noqa: RUF012
-    unit: list[str] = []  # noqa: RUF012
-    gate: bool = False
-    estimate: float | None = None
-    agent: str | None = None  # None for a command
-    group: str | None = None
-    retries: int | None = None
-    is_positional: bool = False
-    gist: str = ""  # stands for its title and commands alone
-
-
-@dataclass(frozen=True)
-class Policy:
-    jobs: int = 5
-    retries: int = 2
-    only: tuple[str, ...] = ()
-    fail_fast: bool = False
-    defer_gates: bool = False
-    budget: float | None = None
-    max_tokens: int | None = None
-
-    @classmethod
-    def of(cls, values: Json) -> Self:
-        return cls(**{key: values[key] for key in cls.__dataclass_fields__ if key in values})
+from conductor.journal.entries import (
+    Blocked,
+    Progress,
+    RunEnded,
+    RunStarted,
+    TreeRequest,
+    WorkerExited,
+    WorkerStarted,
+)
+from conductor.journal.message import Entry, Message
+from conductor.journal.values import Result, TaskSpec, Usage
+from conductor.states import AttemptPhase, Outcome, RestartCause, TaskState
 
 
 @dataclass(eq=False)
 class TaskRecord:
-    spec: Spec
-    status: Literal["open", "done", "failed", "skipped"] = "open"
+    """A task over all its attempts. An edit or a reset of the task begins a new record."""
+
+    spec: TaskSpec
+    final_state: TaskState | None = None  # done, failed or skipped; None while it is open
     attempt: "Attempt | None" = None  # the one in flight
     history: "list[Attempt]" = field(default_factory=list)
     blocked_by: str | None = None
@@ -60,34 +39,53 @@ class TaskRecord:
     restarts: int = 0
     was_retried: bool = False
     error: str | None = None
-    setback: str | None = None  # why the last start came to nothing
+    why_not_landed: str | None = None  # of the last start, for the next prompt
     extra_locks: list[str] = field(default_factory=list)
     work: str | None = None  # a commit of work that has not landed
     work_ref: str | None = None
-    conflicts: dict[str, str] = field(default_factory=dict)  # path, and its blob as handed to the agent
+    conflicts: dict[str, str] = field(default_factory=dict)
 
-    result: Json = field(default_factory=dict)  # the TASK_COMPLETE payload
+    result: Result = field(default_factory=Result)
     done_as: str | None = None  # its digest when it was done
     is_ticked: bool = False
     duration: float | None = None
-    events: dict[str, Message] = field(default_factory=dict)
+    events: dict[type[Entry], Message] = field(default_factory=dict)
 
     @property
     def id(self) -> str:
         return self.spec.id
 
     @property
-    def is_settled(self) -> bool:
-        return self.status in ("done", "skipped")
+    def is_open(self) -> bool:
+        return self.final_state is None
 
     @property
-    def is_ours(self) -> bool:
+    def is_done(self) -> bool:
+        return self.final_state is TaskState.DONE
+
+    @property
+    def has_failed(self) -> bool:
+        return self.final_state is TaskState.FAILED
+
+    @property
+    def is_skipped(self) -> bool:
+        return self.final_state is TaskState.SKIPPED
+
+    @property
+    def is_settled(self) -> bool:
+        """May the tasks that need it go ahead?"""
+        return self.is_done or self.is_skipped
+
+    @property
+    def has_our_mark(self) -> bool:
         """Has Conductor had a hand in its mark?"""
         return bool(self.history) or self.is_approved or self.was_reset
 
 
 @dataclass
 class Span:
+    """A stretch of an attempt's time that went to a wait for a lock, or to a check."""
+
     kind: Literal["lock", "check"]
     start: float
     end: float | None = None
@@ -95,25 +93,30 @@ class Span:
 
 @dataclass(eq=False)
 class Attempt:
+    """One start of a task or a unit, from its dispatch to its outcome."""
+
     worker_id: str
     tasks: list[TaskRecord]
     number: int
     slot: int
     locks: list[str]
     began: float
-    agent: str | None = None  # None if it only runs commands
-    start: Json | None = None  # the WORKER_STARTED payload: where it runs
-    exit: Json | None = None  # the WORKER_EXITED payload
-    landing: Json | None = None  # the LANDING payload: about to move the branch
-    exited: float | None = None
-    ended: float | None = None
-    outcome: str | None = None
-    is_superseded: bool = False
-    usage: Usage = field(default_factory=Usage)
+    agent: str | None  # None if it only runs commands
+
+    phase: AttemptPhase = AttemptPhase.PREPARING
+    started: WorkerStarted | None = None
+    exited: WorkerExited | None = None
+    result: Result = field(default_factory=Result)  # what it is landing as
+    outcome: Outcome | None = None
+    restart_cause: RestartCause | None = None
+    exit_time: float | None = None
+    end_time: float | None = None
+    is_superseded: bool = False  # its task has since been edited, reset or settled
+
     later_locks: list[str] = field(default_factory=list)  # taken through the bus
-    lock_wait: Json | None = None  # the BLOCKED payload, while it waits
-    progress: Json = field(default_factory=dict)
-    requests: dict[str, Json] = field(default_factory=dict)  # unanswered TREE_REQUESTs
+    lock_wait: Blocked | None = None
+    progress: Progress = field(default_factory=Progress)
+    requests: dict[str, TreeRequest] = field(default_factory=dict)  # unanswered, by message id
     spans: list[Span] = field(default_factory=list)
 
     @property
@@ -121,17 +124,35 @@ class Attempt:
         return self.tasks[0]
 
     @property
+    def is_at_work(self) -> bool:
+        """Does it hold a slot?"""
+        return self.phase in (AttemptPhase.PREPARING, AttemptPhase.WORKING)
+
+    @property
+    def all_locks(self) -> list[str]:
+        return [*self.locks, *self.later_locks]
+
+    @property
     def host(self) -> str | None:
-        return self.start.get("host") if self.start else None
+        return self.started.host if self.started else None
+
+    @property
+    def ending(self) -> str | None:
+        """The outcome in a word or two, for a reader."""
+        return self.restart_cause or self.outcome
+
+    @property
+    def usage(self) -> Usage:
+        return self.exited.exit.usage if self.exited else Usage()
 
 
 @dataclass
 class RunRecord:
     token: str
     began: float
-    setup: dict[str, Any]  # the RUN_STARTED payload
-    ending: Json | None = None  # the RUN_ENDED payload
-    ended: float | None = None
+    started: RunStarted
+    ended: RunEnded | None = None
+    end_time: float | None = None
     notices: list[str] = field(default_factory=list)
 
 
@@ -145,6 +166,14 @@ class BranchRecord:
     landed_tip: str | None = None  # the last tip that went through the checks
     merged_tip: str | None = None
     unmerged: set[str] = field(default_factory=set)  # commits of tasks
+
+
+class Writer(NamedTuple):
+    """The one process that may change the state."""
+
+    token: str
+    command: str
+    process: tuple[int, str]
 
 
 class Pause(NamedTuple):

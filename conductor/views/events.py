@@ -1,60 +1,59 @@
 """One plain line for each event that matters to a reader."""
 
 from conductor.durations import format_duration
-from conductor.messages import ORCHESTRATOR, USER, Message
+from conductor.journal import entries
+from conductor.journal.message import Entry, Message
 from conductor.schedule.state import State
 from conductor.text import count, one_line
 from conductor.views.lines import Line
 from conductor.views.status import lock_wait
 
 
-def describe(state: State, message: Message) -> Line | None:
-    """For a message that has just been applied to `state`."""
-    payload, run = message.payload, state.run
-    if message.source == USER and message.type == "APPROVED":
-        return Line(f"approved {one_line(str(payload.get('task_id')))}", "green")
-    if not run:
+def describe(state: State, entry: Entry, message: Message) -> Line | None:
+    """For an entry that has just been applied to `state`."""
+    if isinstance(entry, entries.Approved):
+        return Line(f"approved {one_line(entry.task_id)}", "green")
+    run = state.run
+    if not run or message.run not in (None, run.token):
         return None
     clock = f"[{format_duration(message.time - run.began):>6}]"
-    attempt = state.in_flight.get(message.source)
-    if attempt and message.type == "BLOCKED" and len(attempt.spans) == 1:
-        return Line(f"{clock} waits   {one_line(attempt.lead.id)} for {one_line(lock_wait(state, attempt))}", "dim")
-    if message.source != ORCHESTRATOR or message.run != run.token:
-        return None
-    if message.type == "NOTICE":
-        return Line(f"note: {one_line(payload['text'], 600)}", "yellow")
-    if message.type == "RUN_STARTED":
-        left = sum(state.tasks[name].status == "open" for name in state.frontier.selected)
-        return Line(
-            f"{count(left, 'task')} to do, {payload['jobs']} at a time, {payload['isolation']} isolation", "bold"
-        )
-    if message.type == "DEADLOCK_RESOLVED":
-        return Line(f"{clock} deadlock {' -> '.join(payload['cycle'])}: {payload['victim']} restarts", "yellow")
-    if not (task := state.tasks.get(payload.get("task_id", ""))):
-        return None
-    match message.type:
-        case "WORKER_STARTED":
-            facts = [f"attempt {task.attempts}"] * (task.attempts > 1) + [f"on {payload['host']}"] * bool(
-                payload["host"]
-            )
-            word, style, detail = (
-                "start",
-                "",
-                one_line(task.spec.title, 80) + (f" ({', '.join(facts)})" if facts else ""),
-            )
-        case "TASK_COMPLETE":
-            facts = [(payload["commit_sha"] or "")[:7], "verified" if payload["verified"] else "unverified"]
-            word, style = "done", "green"
-            detail = f"{one_line(task.spec.title, 60)} ({', '.join(filter(None, facts))})"
-        case "TASK_RETRY" | "TASK_FAILED":
-            word, style = ("retry", "yellow") if message.type == "TASK_RETRY" else ("failed", "red")
-            detail = one_line(payload["error"].partition("\n")[0])
-        case "TASK_REQUEUED":
-            word, style, detail = "requeue", "yellow", f"{payload['cause']}; no retry spent"
-        case "TASK_WAITING":
-            word, style, detail = "asks", "yellow", one_line(payload["question"])
-        case "DEP_READY" if task.spec.gate:
-            word, style, detail = "gate", "yellow", one_line(task.spec.title, 80)
-        case _:
-            return None
-    return Line(f"{clock} {word:<7} {one_line(task.id)} {detail}", style)
+
+    def about(task_id: str, word: str, detail: str, style: str = "") -> Line:
+        return Line(f"{clock} {word:<7} {one_line(task_id)} {detail}", style)
+
+    def title(task_id: str, width: int) -> str:
+        return one_line(state.tasks[task_id].spec.title, width) if task_id in state.tasks else ""
+
+    match entry:
+        case entries.Notice(text):
+            return Line(f"note: {one_line(text, 600)}", "yellow")
+        case entries.RunStarted(jobs=jobs, isolation=isolation):
+            left = count(sum(state.tasks[name].is_open for name in state.frontier.selected), "task")
+            return Line(f"{left} to do, {jobs} at a time, {isolation} isolation", "bold")
+        case entries.DeadlockResolved(cycle, victim):
+            return Line(f"{clock} deadlock {' -> '.join(cycle)}: {victim} restarts", "yellow")
+        case entries.Blocked() if len((attempt := state.in_flight[message.source]).spans) == 1:
+            wait = one_line(lock_wait(state, attempt))
+            return about(attempt.lead.id, "waits", f"for {wait}", "dim")
+        case entries.WorkerStarted(worker_id, task_id, host=host):
+            number = state.in_flight[worker_id].number
+            facts = _aside(f"attempt {number}" if number > 1 else "", f"on {host}" if host else "")
+            return about(task_id, "start", title(task_id, 80) + facts)
+        case entries.TaskComplete(task_id=task_id, commit_sha=commit, verified=verified):
+            facts = _aside((commit or "")[:7], "verified" if verified else "unverified")
+            return about(task_id, "done", title(task_id, 60) + facts, "green")
+        case entries.TaskRetry(task_id=task_id, error=error):
+            return about(task_id, "retry", one_line(error.partition("\n")[0]), "yellow")
+        case entries.TaskFailed(task_id=task_id, error=error):
+            return about(task_id, "failed", one_line(error.partition("\n")[0]), "red")
+        case entries.TaskRequeued(task_id=task_id, cause=cause):
+            return about(task_id, "requeue", f"{cause}; no retry spent", "yellow")
+        case entries.TaskWaiting(task_id=task_id, question=question):
+            return about(task_id, "asks", one_line(question), "yellow")
+        case entries.DepReady(task_id) if task_id in state.tasks and state.tasks[task_id].spec.gate:
+            return about(task_id, "gate", title(task_id, 80), "yellow")
+    return None
+
+
+def _aside(*facts: str) -> str:
+    return f" ({', '.join(filter(None, facts))})" if any(facts) else ""

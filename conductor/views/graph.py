@@ -5,17 +5,18 @@ from itertools import pairwise
 
 from conductor.schedule.records import TaskRecord
 from conductor.schedule.state import State
+from conductor.states import TaskState
 from conductor.text import one_line
 
 _FILLS = {
-    "pending": "#f1f3f5",
-    "running": "#bde5f8",
-    "landing": "#cdd5fb",
-    "done": "#c3ebcd",
-    "failed": "#f9c4c4",
-    "blocked": "#e8d3f0",
-    "waiting": "#fde9ad",
-    "skipped": "#ffffff",
+    TaskState.PENDING: "#f1f3f5",
+    TaskState.RUNNING: "#bde5f8",
+    TaskState.LANDING: "#cdd5fb",
+    TaskState.DONE: "#c3ebcd",
+    TaskState.FAILED: "#f9c4c4",
+    TaskState.BLOCKED: "#e8d3f0",
+    TaskState.WAITING: "#fde9ad",
+    TaskState.SKIPPED: "#ffffff",
 }
 _CRITICAL = "#d9480f"
 
@@ -33,11 +34,17 @@ def mermaid(state: State, critical: list[str]) -> str:
     on_path = set(pairwise(critical))
     lines = ["flowchart TD"]
     for task in state.tasks.values():
-        label = re.sub(r"[^\w .,()/'-]", lambda character: f"#{ord(character[0])};", _label(state, task))
+        label = re.sub(
+            r"[^\w .,()/'-]", lambda character: f"#{ord(character[0])};", _label(state, task)
+        )
         opening, closing = ("{{", "}}") if task.spec.gate else ("[", "]")
         lines.append(f'  {node[task.id]}{opening}"{label}"{closing}:::{state.state_of(task)}')
-    lines += [f"  {node[a]} {'==>' if (a, b) in on_path else '-->'} {node[b]}" for a, b in edges_of(state)]
-    lines += [f"  classDef {name} fill:{fill},stroke:#868e96,color:#111" for name, fill in _FILLS.items()]
+    lines += [
+        f"  {node[a]} {'==>' if (a, b) in on_path else '-->'} {node[b]}" for a, b in edges_of(state)
+    ]
+    lines += [
+        f"  classDef {name} fill:{fill},stroke:#868e96,color:#111" for name, fill in _FILLS.items()
+    ]
     lines.append(f"  classDef critical stroke:{_CRITICAL},stroke-width:3px")
     if marked := [node[name] for name in critical if name in node]:
         lines.append(f"  class {','.join(marked)} critical")
@@ -46,13 +53,27 @@ def mermaid(state: State, critical: list[str]) -> str:
 
 def dot(state: State, critical: list[str]) -> str:
     def quoted(text: str) -> str:
-        return '"' + one_line(text).replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;") + '"'
+        return (
+            '"'
+            + one_line(text).replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")
+            + '"'
+        )
 
-    on_path, marked, bold = set(pairwise(critical)), set(critical), f'color="{_CRITICAL}", penwidth=2.5'
+    on_path, marked, bold = (
+        set(pairwise(critical)),
+        set(critical),
+        f'color="{_CRITICAL}", penwidth=2.5',
+    )
     lines = ["digraph plan {", '  node [shape=box, style="filled,rounded", fontname="sans-serif"];']
     for task in state.tasks.values():
-        attributes = [f"label={quoted(_label(state, task))}", f'fillcolor="{_FILLS[state.state_of(task)]}"']
+        attributes = [
+            f"label={quoted(_label(state, task))}",
+            f'fillcolor="{_FILLS[state.state_of(task)]}"',
+        ]
         attributes += ["shape=hexagon"] * task.spec.gate + [bold] * (task.id in marked)
         lines.append(f"  {quoted(task.id)} [{', '.join(attributes)}];")
-    lines += [f"  {quoted(a)} -> {quoted(b)}{f' [{bold}]' * ((a, b) in on_path)};" for a, b in edges_of(state)]
+    lines += [
+        f"  {quoted(a)} -> {quoted(b)}{f' [{bold}]' * ((a, b) in on_path)};"
+        for a, b in edges_of(state)
+    ]
     return "\n".join([*lines, "}"])

@@ -4,17 +4,18 @@ import os
 from collections.abc import Iterable
 from typing import NamedTuple, TextIO
 
+from conductor.states import TaskState
 from conductor.text import printable
 
 STYLES = {
-    "done": "green",
-    "failed": "red",
-    "blocked": "magenta",
-    "waiting": "yellow",
-    "running": "cyan",
-    "landing": "blue",
-    "pending": "",
-    "skipped": "dim",
+    TaskState.DONE: "green",
+    TaskState.FAILED: "red",
+    TaskState.BLOCKED: "magenta",
+    TaskState.WAITING: "yellow",
+    TaskState.RUNNING: "cyan",
+    TaskState.LANDING: "blue",
+    TaskState.PENDING: "",
+    TaskState.SKIPPED: "dim",
 }
 
 

@@ -3,7 +3,6 @@
 import time
 from collections import Counter, defaultdict
 from datetime import datetime
-from graphlib import TopologicalSorter
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -11,17 +10,27 @@ from typing import NamedTuple
 import jinja2
 
 from conductor.durations import format_duration
-from conductor.messages import Json
-from conductor.orchestrator.ledger import Ledger
+from conductor.files import Json
+from conductor.graphs import graph_of, levels
+from conductor.journal.values import Usage
 from conductor.schedule.records import Attempt
 from conductor.schedule.state import State
+from conductor.states import Outcome
 from conductor.text import one_line, printable
-from conductor.usage import Usage
+from conductor.track.store import TrackStore
 from conductor.views.graph import edges_of
 from conductor.views.status import serial_seconds, status_json, tally
 
-_LONGEST_GAP = 60.0  # idle time beyond this, such as the night between two runs, is cut from the timeline
+_LONGEST_GAP = (
+    60.0  # idle time beyond this, such as the night between two runs, is cut from the timeline
+)
 _NODE_WIDTH, _NODE_HEIGHT, _COLUMN, _ROW = 176, 40, 216, 54
+_BAR_KINDS = {
+    None: "work",
+    Outcome.DONE: "work",
+    Outcome.RETRIED: "retried",
+    Outcome.FAILED: "retried",
+}
 
 
 class Bar(NamedTuple):
@@ -40,40 +49,62 @@ def _timeline(attempts: list[Attempt], now: float) -> tuple[dict[str, list[Bar]]
     for attempt in attempts:
         if attempt.began - busy_until > _LONGEST_GAP:
             origin += attempt.began - busy_until - 1
-        exited, ended = attempt.exited or now, attempt.ended or now
+        exited, ended = attempt.exit_time or now, attempt.end_time or now
         busy_until = max(busy_until, ended)
         name = attempt.lead.id
-        hint = f"{name} {attempt.lead.spec.title}, attempt {attempt.number}: {attempt.outcome or 'in progress'}"
-        hint += f", {format_duration(exited - attempt.began)}" + (f", on {attempt.host}" if attempt.host else "")
-        kinds = {"done": "work", None: "work", "retried": "retried", "failed": "retried"}
-        work = Bar(kinds.get(attempt.outcome, "restarted"), attempt.began - origin, exited - origin, name, hint)
+        hint = (
+            f"{name} {attempt.lead.spec.title}, attempt {attempt.number}: "
+            f"{attempt.ending or 'in progress'}"
+        )
+        hint += f", {format_duration(exited - attempt.began)}" + (
+            f", on {attempt.host}" if attempt.host else ""
+        )
+        work = Bar(
+            _BAR_KINDS.get(attempt.outcome, "restarted"),
+            attempt.began - origin,
+            exited - origin,
+            name,
+            hint,
+        )
         spans = [
-            Bar(span.kind, span.start - origin, (span.end or now) - origin, name, f"{name}: {span.kind}")
+            Bar(
+                span.kind,
+                span.start - origin,
+                (span.end or now) - origin,
+                name,
+                f"{name}: {span.kind}",
+            )
             for span in attempt.spans
         ]
         slots[attempt.slot] += [work, *(bar for bar in spans if bar.kind == "lock")]
         if checks := [bar for bar in spans if bar.kind == "check"]:
-            queue = Bar("queue", exited - origin, ended - origin, "", f"{name}: in the landing queue")
-            lane = next((lane for lane in landings if max(bar.end for bar in lane[-9:]) <= queue.start), None)
+            queue = Bar(
+                "queue", exited - origin, ended - origin, "", f"{name}: in the landing queue"
+            )
+            lane = next(
+                (lane for lane in landings if max(bar.end for bar in lane[-9:]) <= queue.start),
+                None,
+            )
             if lane is None:
                 landings.append(lane := [])
             lane += [queue, *checks]
     lanes = {f"slot {slot}": slots[slot] for slot in sorted(slots)}
-    return lanes | {f"check {n}": lane for n, lane in enumerate(landings, 1)}, max(busy_until - origin, 0.001)
+    return lanes | {f"check {n}": lane for n, lane in enumerate(landings, 1)}, max(
+        busy_until - origin, 0.001
+    )
 
 
 def _layout(state: State, critical: list[str]) -> Json:
     """Columns by depth; in each, a task stands near those that it waits for."""
-    depth: dict[str, int] = {}
-    for name in TopologicalSorter({t.id: t.spec.depends_on for t in state.tasks.values()}).static_order():
-        depth[name] = max((depth[other] + 1 for other in state.tasks[name].spec.depends_on), default=0)
+    depth = levels(graph_of({task.id: task.spec.depends_on for task in state.tasks.values()}))
     columns: defaultdict[int, list[str]] = defaultdict(list)
     for name in state.tasks:
         columns[depth[name]].append(name)
     place: dict[str, tuple[int, int]] = {}
     for column in sorted(columns):
         names = sorted(
-            columns[column], key=lambda n: min((place[o][1] for o in state.tasks[n].spec.depends_on), default=0)
+            columns[column],
+            key=lambda n: min((place[o][1] for o in state.tasks[n].spec.depends_on), default=0),
         )
         place |= {name: (2 + column * _COLUMN, 2 + row * _ROW) for row, name in enumerate(names)}
     on_path, middle = set(pairwise(critical)), _NODE_HEIGHT // 2
@@ -81,28 +112,45 @@ def _layout(state: State, critical: list[str]) -> Json:
     for before, after in edges_of(state):
         (x1, y1), (x2, y2) = place[before], place[after]
         x1, y1, y2 = x1 + _NODE_WIDTH, y1 + middle, y2 + middle
-        curves.append((f"M{x1} {y1}C{x1 + 24} {y1} {x2 - 24} {y2} {x2} {y2}", (before, after) in on_path))
+        curves.append(
+            (f"M{x1} {y1}C{x1 + 24} {y1} {x2 - 24} {y2} {x2} {y2}", (before, after) in on_path)
+        )
     rows = max(Counter(depth.values()).values())
-    size = {"width": len(columns) * _COLUMN - 36, "height": rows * _ROW, "node": (_NODE_WIDTH, _NODE_HEIGHT)}
+    size = {
+        "width": len(columns) * _COLUMN - 36,
+        "height": rows * _ROW,
+        "node": (_NODE_WIDTH, _NODE_HEIGHT),
+    }
     return {"place": place, "curves": curves, "critical": set(critical), **size}
 
 
-def report_html(ledger: Ledger, critical: list[str]) -> str:
-    state = ledger.state
-    now = time.time() if ledger.orchestrator() else ledger.bus.journal.path.stat().st_mtime if state.attempts else 0
+def report_html(store: TrackStore, critical: list[str]) -> str:
+    state = store.state
+    now = (
+        time.time()
+        if store.orchestrator()
+        else store.bus.journal.path.stat().st_mtime
+        if state.attempts
+        else 0
+    )
     lanes, length = _timeline(state.attempts, now)
     spend: defaultdict[str, Usage] = defaultdict(Usage)
     for attempt in state.attempts:
         spend[attempt.lead.id] = spend[attempt.lead.id].plus(attempt.usage)
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"duration": format_duration, "short": one_line}
     page = environment.get_template("report.html").render(
-        status=status_json(ledger),
+        status=status_json(store),
         state=state,
         counts=tally(state),
-        began=datetime.fromtimestamp(state.run.began).strftime("%Y-%m-%d %H:%M") if state.run else None,
+        began=datetime.fromtimestamp(state.run.began).strftime("%Y-%m-%d %H:%M")
+        if state.run
+        else None,
         serial=serial_seconds(state.attempts),
         lanes=lanes,
         length=length,

@@ -5,41 +5,48 @@ from collections import Counter
 from collections.abc import Mapping
 from datetime import datetime
 
-from conductor.claims import overlap
-from conductor.messages import Json
-from conductor.orchestrator.ledger import Ledger
+from conductor.files import Json
+from conductor.journal.entries import RunEnded
+from conductor.journal.values import Result
+from conductor.lock_names import overlap
 from conductor.schedule import decide
 from conductor.schedule.records import Attempt, TaskRecord
 from conductor.schedule.state import State
+from conductor.states import ExitCode, HaltReason, TaskState
 from conductor.text import some
+from conductor.track.store import TrackStore
 
 
-def ending_of(ledger: Ledger) -> Json:
-    """How the last run ended. Empty while it runs, or if there has been none."""
-    run = ledger.state.run
-    if not run or ledger.orchestrator():
-        return {}
-    return run.ending or {"exit_code": 130, "reason": "crashed"}
-
-
-def _standing_code(ledger: Ledger) -> int | None:
-    """The exit code that fits the track now, which an approval or a reset may have changed since the run."""
-    state, ending = ledger.state, ending_of(ledger)
-    if ledger.orchestrator():
+def ending_of(store: TrackStore) -> RunEnded | None:
+    """How the last run ended. None while it runs, or if there has been none."""
+    run = store.state.run
+    if not run or store.orchestrator():
         return None
-    if ending.get("exit_code") in (2, 130) or ending.get("merge_left"):
-        return int(ending["exit_code"])
+    return run.ended or RunEnded(ExitCode.STOPPED, HaltReason.CRASHED)
+
+
+def _was_cut_short(ended: RunEnded | None) -> bool:
+    return ended is not None and ended.exit_code in (ExitCode.ERROR, ExitCode.STOPPED)
+
+
+def _current_exit_code(store: TrackStore) -> ExitCode | None:
+    """The one that fits the track now: an approval or a reset may have changed it since the run."""
+    state, ended = store.state, ending_of(store)
+    if store.orchestrator():
+        return None
+    if ended and (_was_cut_short(ended) or ended.merge_left):
+        return ended.exit_code
     code = decide.exit_code(state)
-    needs_nobody = not ending or (not ending.get("reason") and decide.has_work_left(state, 0))
-    return None if code == 3 and needs_nobody else code
+    needs_nobody = not ended or (not ended.reason and decide.has_work_left(state, 0))
+    return None if code is ExitCode.NEEDS_PERSON and needs_nobody else code
 
 
-def tally(state: State) -> Counter[str]:
+def tally(state: State) -> Counter[TaskState]:
     return Counter(state.state_of(task) for task in state.tasks.values())
 
 
-def log_of(ledger: Ledger, task: TaskRecord) -> str | None:
-    return str(ledger.bus.log(task.history[-1].worker_id)) if task.history else None
+def log_of(store: TrackStore, task: TaskRecord) -> str | None:
+    return str(store.bus.log(task.history[-1].worker_id)) if task.history else None
 
 
 def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now: float) -> str:
@@ -55,7 +62,9 @@ def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now:
         return "left out by --only"
     if not frontier.has_reached(task):
         before = [state.tasks[name] for name in frontier.waits_for(task)]
-        return "after " + some([f"gate {other.id}" if other.spec.gate else other.id for other in before], 3)
+        return "after " + some(
+            [f"gate {other.id}" if other.spec.gate else other.id for other in before], 3
+        )
     if task.spec.gate:
         return "gate: needs approval"
     if task.attempt:
@@ -65,16 +74,16 @@ def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now:
         return f"stopped by --{reason}"
     if pause := decide.pause_of(state, members, now):
         return f"rate limit until {datetime.fromtimestamp(pause.until):%H:%M:%S}"
-    for claim, holder in holders.items():
-        if any(overlap(claim, wanted) for wanted in decide.locks_of(members)):
-            return f"lock {claim}, held by {_name_of(state, holder)}"
-    return "waits for a slot" if state.run and not state.run.ending else "ready"
+    for lock, holder in holders.items():
+        if any(overlap(lock, wanted) for wanted in decide.locks_of(members)):
+            return f"lock {lock}, held by {_name_of(state, holder)}"
+    return "waits for a slot" if state.has_open_run else "ready"
 
 
 def lock_wait(state: State, attempt: Attempt) -> str:
     """What a running worker is waiting for, if anything."""
     wait = attempt.lock_wait
-    return f"lock {wait.get('resource')}, held by {_name_of(state, str(wait.get('held_by')))}" if wait else ""
+    return f"lock {wait.resource}, held by {_name_of(state, str(wait.held_by))}" if wait else ""
 
 
 def _name_of(state: State, worker_id: str) -> str:
@@ -86,87 +95,100 @@ def serial_seconds(attempts: list[Attempt]) -> float:
     total = 0.0
     for attempt in attempts:
         spans = [(span.kind, (span.end or span.start) - span.start) for span in attempt.spans]
-        total += (attempt.exited or attempt.began) - attempt.began
+        total += (attempt.exit_time or attempt.began) - attempt.began
         total += next((seconds for kind, seconds in reversed(spans) if kind == "check"), 0.0)
         total -= sum(seconds for kind, seconds in spans if kind == "lock")
     return total
 
 
-def next_commands(ledger: Ledger) -> list[str]:
-    state, ending, track = ledger.state, ending_of(ledger), ledger.track.argument
-    waiting = [task for task in state.tasks.values() if state.state_of(task) == "waiting"]
-    failed = [task for task in state.tasks.values() if task.status == "failed"]
+def next_commands(store: TrackStore) -> list[str]:
+    state, ended, track = store.state, ending_of(store), store.track.argument
+    tasks = state.tasks.values()
+    failed = [task for task in tasks if task.has_failed]
     commands = [f"conductor logs {track} {shlex.quote(task.id)}" for task in failed[:3]]
-    for task in waiting[:3]:
-        commands.append(
-            f"conductor approve {track} {shlex.quote(task.id)}" + (' --note "ANSWER"' if task.question else "")
-        )
-    if ledger.orchestrator():
+    for task in [task for task in tasks if state.state_of(task) is TaskState.WAITING][:3]:
+        note = ' --note "ANSWER"' if task.question else ""
+        commands.append(f"conductor approve {track} {shlex.quote(task.id)}{note}")
+    if store.orchestrator():
         return [*commands, f"conductor wait {track}"]
-    if state.run and (ending.get("merge_left") or ending.get("is_unmerged")):
-        target = str(state.branch.target).removeprefix("refs/heads/")
-        switch = (
-            f"git switch {shlex.quote(target)} && "
-            if "switched" in ending.get("merge_left", "") and target != "HEAD"
-            else ""
-        )
-        commands.append(f"{switch}git merge {shlex.quote(state.run.setup['branch'])}")
-    if not all(task.is_settled for task in state.tasks.values()) or ending.get("exit_code") in (2, 130):
-        raised = f" --{ending['reason']} MORE" if ending.get("reason") in ("budget", "max-tokens") else ""
+    if ended and (ended.merge_left or ended.is_unmerged):
+        commands.append(_merge_command(state, ended))
+    if not all(task.is_settled for task in tasks) or _was_cut_short(ended):
+        limit = ended.reason if ended else None
+        raised = f" --{limit} MORE" if limit in (HaltReason.BUDGET, HaltReason.MAX_TOKENS) else ""
         commands.append(f"conductor execute {track}{raised}")
     return commands
 
 
-def _task_json(ledger: Ledger, task: TaskRecord) -> Json:
-    result = task.result if task.status == "done" else {}
+def branch_name(state: State) -> str | None:
+    return state.run.started.branch if state.run else None
+
+
+def _merge_command(state: State, ended: RunEnded) -> str:
+    merge = f"git merge {shlex.quote(str(branch_name(state)))}"
+    target = str(state.branch.target).removeprefix("refs/heads/")
+    if "switched" in (ended.merge_left or "") and target != "HEAD":
+        return f"git switch {shlex.quote(target)} && {merge}"
+    return merge
+
+
+def _task_json(store: TrackStore, task: TaskRecord) -> Json:
+    result = task.result if task.is_done else Result()
     return {
         "id": task.id,
         "title": task.spec.title,
-        "state": ledger.state.state_of(task),
+        "state": store.state.state_of(task),
         "gate": task.spec.gate,
         "attempts": task.attempts,
         "starts": len(task.history),
-        "verified": result.get("verified", False),
-        "commit_sha": result.get("commit_sha"),
-        "files_modified": result.get("files_modified", []),
-        "undeclared_files": result.get("undeclared_files", []),
-        "summary": result.get("summary") or None,
+        "verified": result.verified,
+        "commit_sha": result.commit_sha,
+        "files_modified": result.files_modified,
+        "undeclared_files": result.undeclared_files,
+        "summary": result.summary or None,
         "error": task.error,
         "blocked_by": task.blocked_by,
         "question": task.question,
         "saved_work": task.work_ref,
         "host": task.history[-1].host if task.history else None,
-        "log": log_of(ledger, task),
+        "log": log_of(store, task),
     }
 
 
-def status_json(ledger: Ledger) -> Json:
-    state, process, ending, code = (ledger.state, ledger.orchestrator(), ending_of(ledger), _standing_code(ledger))
-    tasks = {name: _task_json(ledger, task) for name, task in state.tasks.items()}
+def status_json(store: TrackStore) -> Json:
+    state, process = store.state, store.orchestrator()
+    ended, code = ending_of(store), _current_exit_code(store)
+    tasks = {name: _task_json(store, task) for name, task in state.tasks.items()}
     groups = [
         {
             "id": group,
             "tasks": names,
             "all_succeeded": all(state.tasks[name].is_settled for name in names),
-            "commits": list(dict.fromkeys(filter(None, (tasks[name]["commit_sha"] for name in names)))),
-            "files_modified": sorted({path for name in names for path in tasks[name]["files_modified"]}),
+            "commits": list(
+                dict.fromkeys(filter(None, (tasks[name]["commit_sha"] for name in names)))
+            ),
+            "files_modified": sorted(
+                {path for name in names for path in tasks[name]["files_modified"]}
+            ),
         }
         for group, names in state.groups.items()
     ]
     return {
-        "track": ledger.track.name,
+        "track": store.track.name,
         "running": process is not None,
         "pid": process.pid if process else None,
-        "success": code == 0,
+        "success": code is ExitCode.SUCCESS,
         "next_step": decide.next_step(state, code),
-        "next_commands": next_commands(ledger),
-        "exit_code": ending.get("exit_code"),
-        "reason": ending.get("reason"),
-        "branch": state.run.setup["branch"] if state.run else None,
-        "merge_left": ending.get("merge_left"),
+        "next_commands": next_commands(store),
+        "exit_code": ended.exit_code if ended else None,
+        "reason": ended.reason if ended else None,
+        "branch": branch_name(state),
+        "merge_left": ended.merge_left if ended else None,
         "tasks": list(tasks.values()),
         "parallel_groups": groups,
         "usage": state.usage._asdict(),
         "orphaned_work": list(dict.fromkeys(state.orphaned_work)),
-        "warnings": list(dict.fromkeys([*(state.run.notices if state.run else []), *ledger.warnings])),
+        "warnings": list(
+            dict.fromkeys([*(state.run.notices if state.run else []), *store.warnings])
+        ),
     }

@@ -5,50 +5,68 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from conductor.agents.known import AGENTS
-from conductor.orchestrator.ledger import Ledger
 from conductor.processes import Process
 from conductor.schedule.records import Attempt
+from conductor.states import TaskState
 from conductor.text import printable
+from conductor.track.store import TrackStore
 
 _LONGEST_LINE = 16 * 1024 * 1024
 
 
-def transcript(ledger: Ledger, task_id: str, is_raw: bool, follows: bool) -> Iterator[bytes]:
+def transcript(store: TrackStore, task_id: str, is_raw: bool, follows: bool) -> Iterator[bytes]:
     """Every attempt in turn. Following goes on until the task or the run has ended."""
     shown = 0
     while True:
-        task = ledger.state.tasks.get(task_id)
+        task = store.state.tasks.get(task_id)
         if task and shown < len(task.history):
-            yield from _attempt(ledger, task.history[shown], is_raw, follows)
+            yield from _attempt(store, task.history[shown], is_raw, follows)
             shown += 1
-        elif follows and task and ledger.state.state_of(task) == "pending" and ledger.orchestrator():
+        elif (
+            follows
+            and task
+            and store.state.state_of(task) is TaskState.PENDING
+            and store.orchestrator()
+        ):
             time.sleep(0.1)
-            ledger.catch_up()
+            store.catch_up()
         else:
             return
 
 
-def _is_live(ledger: Ledger, attempt: Attempt) -> bool:
-    ledger.catch_up()
-    supervisor = attempt.start and not attempt.exit and attempt.start["address"].get("supervisor")
-    return not attempt.outcome and bool(ledger.orchestrator() or (supervisor and Process(*supervisor).is_alive()))
+def _is_live(store: TrackStore, attempt: Attempt) -> bool:
+    store.catch_up()
+    supervisor = attempt.started and attempt.is_at_work and attempt.started.address.supervisor
+    return not attempt.outcome and bool(
+        store.orchestrator() or (supervisor and Process(*supervisor).is_alive())
+    )
 
 
-def _attempt(ledger: Ledger, attempt: Attempt, is_raw: bool, follows: bool) -> Iterator[bytes]:
+def _attempt(store: TrackStore, attempt: Attempt, is_raw: bool, follows: bool) -> Iterator[bytes]:
     agent = AGENTS[attempt.agent]() if attempt.agent in AGENTS else None
     if not is_raw:
         where = f" on {attempt.host}" if attempt.host else ""
-        yield _readable(f"--- {attempt.lead.id}, attempt {attempt.number} ({attempt.worker_id}){where} ---\n")
-    for line in _lines(ledger.bus.log(attempt.worker_id), lambda: follows and _is_live(ledger, attempt)):
+        yield _readable(
+            f"--- {attempt.lead.id}, attempt {attempt.number} ({attempt.worker_id}){where} ---\n"
+        )
+    for line in _lines(
+        store.bus.log(attempt.worker_id), lambda: follows and _is_live(store, attempt)
+    ):
         text = line.decode(errors="replace")
-        yield (line if is_raw else _readable("".join(f"{t}\n" for t in agent.feed(text) if t) if agent else text))
+        yield (
+            line
+            if is_raw
+            else _readable("".join(f"{t}\n" for t in agent.feed(text) if t) if agent else text)
+        )
     for part in () if is_raw else ("setup", "check"):
-        log = ledger.bus.log(attempt.worker_id, part)
+        log = store.bus.log(attempt.worker_id, part)
         if log.exists() and log.stat().st_size:
             yield _readable(f"--- {part} ---\n")
-            yield from (_readable(line.decode(errors="replace")) for line in _lines(log, lambda: False))
+            yield from (
+                _readable(line.decode(errors="replace")) for line in _lines(log, lambda: False)
+            )
     if not is_raw and attempt.outcome:
-        yield _readable(f"--- {attempt.outcome} ---\n")
+        yield _readable(f"--- {attempt.ending} ---\n")
 
 
 def _readable(text: str) -> bytes:

@@ -8,15 +8,20 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from conductor.bus.mailbox import Mailbox
+from conductor.bus.mailbox import Activity, Mailbox
+from conductor.journal.message import from_json, to_json
+from conductor.journal.values import Exit, ExitCause, Usage
 from conductor.processes import Process, end_all, owned_by
 from conductor.waiting import off_loop, to_the_end
-from conductor.workers.job import Exit, Job
+from conductor.workers.job import Job
 from conductor.workers.scratch import remove_scratch, scratch_folder
 
 
-class Handle:
-    """A warm supervisor. Its identity is known before it is given a job, so the journal can come first."""
+class SupervisorHandle:
+    """A warm supervisor.
+
+    Its identity is known before it is given a job, so the journal can come first.
+    """
 
     def __init__(self, channel: socket.socket, process: Process) -> None:
         channel.setblocking(False)
@@ -38,8 +43,10 @@ class Handle:
     async def _exchange(self, job: Job) -> Exit:
         loop, reply = asyncio.get_running_loop(), b""
         with suppress(ConnectionError):
-            await loop.sock_sendall(self._channel, json.dumps(job._asdict()).encode() + b"\n")
-            while not reply.endswith(b"\n") and (data := await loop.sock_recv(self._channel, 1 << 16)):
+            await loop.sock_sendall(self._channel, json.dumps(to_json(job)).encode() + b"\n")
+            while not reply.endswith(b"\n") and (
+                data := await loop.sock_recv(self._channel, 1 << 16)
+            ):
                 reply += data
         if not reply.endswith(b"\n"):
             self.is_usable = False
@@ -47,8 +54,10 @@ class Handle:
         report = json.loads(reply)
         if "os_error" in report:
             raise OSError(*report["os_error"])
-        self.is_usable = self.is_usable and report["cause"] != "stopped"
-        return Exit.from_json(report)
+        exit = from_json(report, Exit)
+        if exit.cause is ExitCause.STOPPED:
+            self.is_usable = False
+        return exit
 
     def dismiss(self) -> None:
         """Only for one that has no job."""
@@ -59,15 +68,18 @@ class Handle:
 
 
 async def collect(token: str, mailbox: Mailbox | None) -> Exit:
-    """The exit record of a job whose supervisor is gone. Without one, ends what the job left running."""
-    if mailbox and (record := mailbox.read("exit")):
+    """The exit record of a job whose supervisor is gone.
+
+    Without one, ends what the job left running.
+    """
+    if mailbox and (exit := mailbox.exit()):
         remove_scratch(token)
-        return Exit.from_json(record)
-    live = mailbox.read("live") if mailbox else {}
-    known = [Process(*live["process"])] if live.get("process") else []
+        return exit
+    last_seen = mailbox.activity() if mailbox else Activity()
+    known = [Process(*last_seen.process)] if last_seen.process else []
     await off_loop(end_all, lambda: owned_by(token, known))
     remove_scratch(token)
-    return Exit.from_json({"cause": "lost", "usage": live.get("usage") or ()})
+    return Exit(ExitCause.LOST, usage=last_seen.usage or Usage())
 
 
 async def follow(supervisor: Process, token: str, mailbox: Mailbox) -> Exit:
@@ -78,7 +90,7 @@ async def follow(supervisor: Process, token: str, mailbox: Mailbox) -> Exit:
 
 
 def end_leftovers(owner: str) -> None:
-    """Ends the checks and git processes of a run that died, once they have had a moment to finish."""
+    """Ends the checks and git processes of a run that died, after a moment to finish."""
     deadline = time.monotonic() + 2
     while owned_by(owner) and time.monotonic() < deadline:
         time.sleep(0.05)

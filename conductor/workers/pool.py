@@ -1,4 +1,4 @@
-"""Keeps supervisors warm, and has the nursery fork more."""
+"""Keeps supervisors warm, and has the forkserver fork more."""
 
 import json
 import os
@@ -12,22 +12,24 @@ from pathlib import Path
 from conductor.errors import ConductorError
 from conductor.files import write_atomically
 from conductor.processes import Process, python_command
-from conductor.workers.handle import Handle
+from conductor.state_folder import state_folder
+from conductor.workers.handle import SupervisorHandle
 
 
 class Supervisors:
-    def __init__(self, state_folder: Path) -> None:
-        self._state_folder = state_folder
-        self._nursery: tuple[subprocess.Popen[bytes], socket.socket] | None = None
-        self._idle: list[Handle] = []
+    """Lends out supervisors, one for each job that runs at a time."""
+
+    def __init__(self) -> None:
+        self._forkserver: tuple[subprocess.Popen[bytes], socket.socket] | None = None
+        self._idle: list[SupervisorHandle] = []
 
     def warm_up(self) -> socket.socket:
-        if not self._nursery:
-            path = f"{_own_command(self._state_folder)}{os.pathsep}{os.environ.get('PATH', os.defpath)}"
+        if not self._forkserver:
+            path = f"{_own_command()}{os.pathsep}{os.environ.get('PATH', os.defpath)}"
             ours, theirs = socket.socketpair()
             with theirs:
-                nursery = subprocess.Popen(
-                    python_command("conductor.workers.nursery"),
+                forkserver = subprocess.Popen(
+                    python_command("conductor.workers.forkserver"),
                     stdin=theirs.fileno(),
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,
@@ -35,25 +37,27 @@ class Supervisors:
                     env={**os.environ, "PATH": path},
                     start_new_session=True,
                 )
-            self._nursery = nursery, ours
-        return self._nursery[1]
+            self._forkserver = forkserver, ours
+        return self._forkserver[1]
 
-    def lease(self) -> Handle:
+    def lease(self) -> SupervisorHandle:
         while self._idle:
             if (handle := self._idle.pop()).process.is_alive():
                 return handle
             handle.dismiss()
-        for _ in range(3):  # somebody may have killed the nursery
+        for _ in range(3):  # somebody may have killed the forkserver
             ours, theirs = socket.socketpair()
             with suppress(ConnectionError, ValueError):
                 with theirs:
                     socket.send_fds(self.warm_up(), [b"."], [theirs.fileno()])
-                return Handle(ours, Process(*json.loads(ours.recv(256))))
+                return SupervisorHandle(ours, Process(*json.loads(ours.recv(256))))
             ours.close()
             self.close()
-        raise ConductorError("A supervisor could not be started. Check the limits on processes and memory.")
+        raise ConductorError(
+            "A supervisor could not be started. Check the limits on processes and memory."
+        )
 
-    def release(self, handle: Handle) -> None:
+    def release(self, handle: SupervisorHandle) -> None:
         if handle.is_usable:
             self._idle.append(handle)
         else:
@@ -63,17 +67,17 @@ class Supervisors:
         """Ends the idle ones. Those that have a job carry on."""
         while self._idle:
             self._idle.pop().dismiss()
-        if self._nursery:
-            (nursery, requests), self._nursery = self._nursery, None
+        if self._forkserver:
+            (forkserver, requests), self._forkserver = self._forkserver, None
             requests.close()
-            nursery.kill()
-            nursery.wait()
+            forkserver.kill()
+            forkserver.wait()
 
 
-def _own_command(state_folder: Path) -> Path:
+def _own_command() -> Path:
     """A folder whose `conductor` is this one; other tools use the name too."""
     script = f'#!/bin/sh\nexec {shlex.join(python_command("conductor.cli"))} "$@"\n'.encode()
-    folder = state_folder / "bin" / f"{zlib.crc32(script):08x}"
+    folder = state_folder() / "bin" / f"{zlib.crc32(script):08x}"
     for command in (folder / "conductor", folder / "conductor-dispatch"):
         if not os.access(command, os.X_OK):
             folder.mkdir(parents=True, exist_ok=True)

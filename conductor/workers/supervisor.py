@@ -15,14 +15,17 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from conductor.agents.known import AGENTS, NESTING_MARKERS
-from conductor.agents.stream import Failure
-from conductor.bus.mailbox import Mailbox
+from conductor.bus.mailbox import Activity, Mailbox
+from conductor.journal.message import from_json, to_json
+from conductor.journal.values import Exit, ExitCause, Failure
 from conductor.processes import GIT_LOCATION, OWNER, Process, descendants, end_all, owned_by
-from conductor.workers.job import Exit, Job, Step
+from conductor.workers.job import Job, Step
 from conductor.workers.output import Output
 from conductor.workers.scratch import remove_scratch, scratch_folder
-from conductor.workers.watch import TICK, Watch
+from conductor.workers.watch import TICK, Reason, Watch
 
 _PR_SET_CHILD_SUBREAPER = 36
 
@@ -35,10 +38,14 @@ def _adopt_orphans() -> bool:
 
 
 class Supervisor:
+    """Takes jobs one after another, until it is told to stop or its caller has gone."""
+
     def __init__(self) -> None:
         self.is_stopping = False
         self.keeps_orphans = _adopt_orphans()
-        self.environment = {k: v for k, v in os.environ.items() if k not in (*NESTING_MARKERS, *GIT_LOCATION)}
+        self.environment = {
+            k: v for k, v in os.environ.items() if k not in (*NESTING_MARKERS, *GIT_LOCATION)
+        }
         self.alarm, bell = os.pipe()
         os.set_blocking(bell, False)
         signal.set_wakeup_fd(bell, warn_on_full_buffer=False)
@@ -55,7 +62,7 @@ class Supervisor:
             line = sys.stdin.buffer.readline()
             if not line.endswith(b"\n"):
                 return
-            reply = json.dumps(self._run(Job.from_json(json.loads(line)))).encode() + b"\n"
+            reply = json.dumps(self._run(from_json(json.loads(line), Job))).encode() + b"\n"
             while reply:
                 reply = reply[os.write(1, reply) :]
 
@@ -65,14 +72,14 @@ class Supervisor:
             scratch_folder(job.token).mkdir(mode=0o700)
             if mailbox:
                 mailbox.path.mkdir(parents=True, exist_ok=True)
-                for name, text in (job.files or {}).items():
+                for name, text in job.files.items():
                     if "/" in name:
                         (mailbox.path / name).parent.mkdir(parents=True, exist_ok=True)
                     (mailbox.path / name).write_text(text, "utf-8", "replace")
-            report = self._run_steps(job, mailbox)._asdict()
+            exit = self._run_steps(job, mailbox)
             if mailbox:
-                mailbox.write("exit", report)
-            return report
+                mailbox.set_exit(exit)
+            return to_json(exit)
         except OSError as error:
             return {"os_error": [error.errno, error.strerror, error.filename or job.log]}
         finally:
@@ -80,12 +87,13 @@ class Supervisor:
 
     def _run_steps(self, job: Job, mailbox: Mailbox | None) -> Exit:
         watch = Watch(job, time.monotonic())
-        exit = Exit("exited", 0)
+        exit = Exit(ExitCause.EXITED, 0)
         for index, step in enumerate(job.steps):
             if index and mailbox:
-                (mailbox.path / "verdict.json").unlink(missing_ok=True)
+                mailbox.clear_verdict()
             latest = _StepRun(self, job, step, mailbox).run(watch)
-            exit = latest._replace(
+            exit = replace(
+                latest,
                 step=index,
                 usage=exit.usage.plus(latest.usage),
                 summary=latest.summary or exit.summary,
@@ -97,7 +105,11 @@ class Supervisor:
 
 
 class _StepRun:
-    def __init__(self, supervisor: Supervisor, job: Job, step: Step, mailbox: Mailbox | None) -> None:
+    """One step's process tree, from its start until none of it is left."""
+
+    def __init__(
+        self, supervisor: Supervisor, job: Job, step: Step, mailbox: Mailbox | None
+    ) -> None:
         self._supervisor = supervisor
         self._job = job
         self._step = step
@@ -107,7 +119,7 @@ class _StepRun:
         self._pipes: list[int] = []
         self._code: int | None = None
         self._has_children = True
-        self._live: object = None
+        self._activity: Activity | None = None
 
     def run(self, watch: Watch) -> Exit:
         with ExitStack() as stack:
@@ -115,7 +127,7 @@ class _StepRun:
             try:
                 self._child = self._spawn(stack)
             except (FileNotFoundError, PermissionError, NotADirectoryError, ValueError) as error:
-                return Exit("unstartable", output=str(error))
+                return Exit(ExitCause.UNSTARTABLE, output=str(error))
             try:
                 reason = self._follow(watch)
                 # Noted now: some programs answer SIGTERM with an error of their own.
@@ -124,7 +136,7 @@ class _StepRun:
                 self._end_tree()
         return self._report(reason, failure if reason else self._failure(None, self._code))
 
-    def _failure(self, reason: str | None, code: int | None = None) -> Failure | None:
+    def _failure(self, reason: Reason | None, code: int | None = None) -> Failure | None:
         if not self._agent:
             return None
         if code is not None:
@@ -134,8 +146,14 @@ class _StepRun:
     def _spawn(self, stack: ExitStack) -> "subprocess.Popen[bytes]":
         job, step = self._job, self._step
         own = {OWNER: job.token, "PWD": job.folder, "TMPDIR": str(scratch_folder(job.token))}
-        env = {k: v for k, v in {**self._supervisor.environment, **step.env, **own}.items() if v is not None}
-        stdin = Path(os.devnull if step.prompt is None else job.log.removesuffix(".log") + ".prompt.md")
+        env = {
+            k: v
+            for k, v in {**self._supervisor.environment, **step.env, **own}.items()
+            if v is not None
+        }
+        stdin = Path(
+            os.devnull if step.prompt is None else job.log.removesuffix(".log") + ".prompt.md"
+        )
         if step.prompt is not None:
             stdin.write_text(step.prompt, "utf-8", "replace")
         with ExitStack() as theirs:
@@ -156,32 +174,37 @@ class _StepRun:
                 start_new_session=True,
             )
 
-    def _follow(self, watch: Watch) -> str | None:
+    def _follow(self, watch: Watch) -> Reason | None:
         """Returns why the step must be ended, or None if it ended by itself."""
         mailbox, agent = self._mailbox, self._agent
         next_look = time.monotonic() + 0.02
         while self._code is None:
             self._pump(max(next_look - time.monotonic(), 0))
             if self._supervisor.is_stopping and self._code is None:
-                has_said_all = (agent and agent.is_finished) or (mailbox and mailbox.read("verdict"))
-                return "finished" if has_said_all and self._step is self._job.steps[-1] else "stopped"
+                has_said_all = (agent and agent.is_finished) or (mailbox and mailbox.verdict())
+                return (
+                    "finished" if has_said_all and self._step is self._job.steps[-1] else "stopped"
+                )
             if (now := time.monotonic()) >= next_look and self._code is None:
                 next_look = now + TICK
-                signs = (agent.progress if agent else self._output.size, mailbox and mailbox.last_beat())
-                has_verdict = bool(mailbox and mailbox.read("verdict"))
+                signs = (
+                    agent.progress if agent else self._output.size,
+                    mailbox and mailbox.last_beat(),
+                )
+                has_verdict = bool(mailbox and mailbox.verdict())
                 if reason := watch.reason_to_end(now, signs, has_verdict, agent):
                     return reason
-                self._publish_live()
+                self._publish_activity()
         return None
 
-    def _publish_live(self) -> None:
+    def _publish_activity(self) -> None:
         agent = self._agent
-        activity = agent.activity if agent else self._output.ending(200).rpartition("\n")[2]
-        live = {"activity": activity, "usage": agent.usage if agent else None, "size": self._output.size}
-        if self._mailbox and live != self._live:
-            self._live = live
+        doing = agent.activity if agent else self._output.ending(200).rpartition("\n")[2]
+        activity = Activity(doing, agent.usage if agent else None, Process.of(self._child.pid))
+        if self._mailbox and activity != self._activity:
+            self._activity = activity
             with suppress(FileNotFoundError):
-                self._mailbox.write("live", {**live, "process": Process.of(self._child.pid)})
+                self._mailbox.set_activity(activity)
 
     def _pump(self, timeout: float) -> bool:
         """Moves output to the log and notes deaths. False if there was nothing to do."""
@@ -224,19 +247,29 @@ class _StepRun:
         while self._pipes and time.monotonic() < deadline and self._pump(0):
             pass
 
-    def _report(self, reason: str | None, failure: Failure | None) -> Exit:
+    def _report(self, reason: Reason | None, failure: Failure | None) -> Exit:
         agent, job = self._agent, self._job
-        verdict = (self._mailbox.read("verdict") if self._mailbox else None) or None
-        code = 0 if reason == "finished" else -1 if reason or self._code is None else self._code
-        exit = Exit("exited", code, output=self._output.ending(job.output_limit), verdict=verdict)
+        verdict = self._mailbox.verdict() if self._mailbox else None
+        output = self._output.ending(job.output_limit)
+        exit = Exit(ExitCause.EXITED, output=output, verdict=verdict)
         if agent:
-            summary, denied = agent.summary[-job.output_limit :], tuple(agent.denied)
-            exit = exit._replace(summary=summary, usage=agent.usage, failure=failure, denied=denied)
-        if reason == "timeout":
-            return exit._replace(cause="timeout", seconds=job.timeout)
-        if reason == "stale":
-            return exit._replace(cause="stale", seconds=job.stale_after or 0)
-        if reason == "stopped":
-            return exit._replace(cause="stopped")
-        has_given_up = verdict is not None and verdict.get("kind") != "complete"
-        return exit._replace(code=code or 1) if exit.failure or has_given_up else exit
+            # A stream may hold anything where text belongs, and the exit must fit its type.
+            exit = replace(
+                exit,
+                summary=str(agent.summary)[-job.output_limit :],
+                usage=agent.usage,
+                failure=failure and failure._replace(message=str(failure.message)),
+                denied=tuple(map(str, agent.denied)),
+            )
+        match reason:
+            case "timeout":
+                return replace(exit, cause=ExitCause.TIMEOUT, seconds=job.timeout)
+            case "stale":
+                return replace(exit, cause=ExitCause.STALE, seconds=job.stale_after or 0)
+            case "stopped":
+                return replace(exit, cause=ExitCause.STOPPED)
+            case "refused":
+                return exit
+        code = 0 if reason == "finished" else self._code
+        has_given_up = verdict is not None and verdict.kind != "complete"
+        return replace(exit, code=code or int(bool(exit.failure) or has_given_up))

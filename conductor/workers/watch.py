@@ -1,7 +1,11 @@
 """Decides when a running step must be ended. Pure: it is handed the time and the signs of life."""
 
+from typing import Literal
+
 from conductor.agents.stream import Agent
 from conductor.workers.job import Job
+
+Reason = Literal["finished", "refused", "stale", "stopped", "timeout"]
 
 TICK = 0.25
 _AFTER_VERDICT = 5.0
@@ -12,6 +16,8 @@ _RETRY_PATIENCE = 10.0
 
 
 class Watch:
+    """Keeps one job's clocks: how long it has run, been silent, or lingered after its end."""
+
     def __init__(self, job: Job, now: float) -> None:
         self._job = job
         self._last_look = now
@@ -25,20 +31,27 @@ class Watch:
             return 0.0
         return self._awake - self._since.setdefault(name, self._awake)
 
-    def reason_to_end(self, now: float, signs: object, has_verdict: bool, agent: Agent | None) -> str | None:
+    def reason_to_end(
+        self, now: float, signs: object, has_verdict: bool, agent: Agent | None
+    ) -> Reason | None:
         """`signs` is any value that changes with each sign of life."""
         # A long gap between looks means that the machine slept, which is not the worker's time.
         self._awake += min(now - self._last_look, 4 * TICK)
         self._last_look = now
         if signs != self._signs:
             self._signs, self._since["silent"] = signs, self._awake
-        is_stale = self._job.stale_after is not None and self._lasted("silent", True) >= self._job.stale_after
+        is_stale = (
+            self._job.stale_after is not None
+            and self._lasted("silent", True) >= self._job.stale_after
+        )
         is_over = is_stale or self._awake >= self._job.timeout
 
         if agent:
             if agent.failure and agent.failure.kind == "setup":
                 return "finished"
-            if self._lasted("result", agent.is_finished) >= _AFTER_RESULT or (agent.is_finished and is_over):
+            if self._lasted("result", agent.is_finished) >= _AFTER_RESULT or (
+                agent.is_finished and is_over
+            ):
                 return "finished"
             is_refused = agent.retrying is not None and agent.retrying.kind != "error"
             if self._lasted("refused", is_refused) >= _RETRY_PATIENCE or (is_refused and is_over):
@@ -46,4 +59,6 @@ class Watch:
         grace = _AGENT_AFTER_VERDICT if agent else _AFTER_VERDICT
         if self._lasted("verdict", has_verdict) >= grace or (has_verdict and is_over):
             return "finished"
-        return None if not is_over else "stale" if is_stale else "timeout"
+        if is_over:
+            return "stale" if is_stale else "timeout"
+        return None

@@ -1,1 +1,1 @@
-"""git, the worktree pool and the landing queue; or the shared folder. Knows nothing of agents."""
+"""git: the user's checkout, the track's branch and the worktrees. Knows nothing of agents."""

@@ -27,19 +27,23 @@ class Branch:
         for path, facts in self.git.worktrees().items():
             if f"branch {self.ref}" in facts and path.parent != pool:
                 raise ConductorError(
-                    f"{self.name} is checked out in {path}, and Conductor has to move it. Switch branches there."
+                    f"{self.name} is checked out in {path}, and Conductor has to move it. "
+                    "Switch branches there."
                 )
 
     def clear_stale_locks(self) -> None:
         """Only for a caller that holds the track and has seen the last run's processes end."""
-        for lock in [self.git.path_of(f"{self.ref}.lock"), *self.git.path_of(self._saved).glob("*.lock")]:
+        for lock in [
+            self.git.path_of(f"{self.ref}.lock"),
+            *self.git.path_of(self._saved).glob("*.lock"),
+        ]:
             lock.unlink(missing_ok=True)
 
     def read_tip(self) -> None:
         self.tip = self.git.commit_of(self.ref) or ""
 
     def move(self, commit: str) -> str | None:
-        """If somebody else has committed on it, keeps their commit under a ref, and returns that."""
+        """If somebody else has committed on it, keeps their commit under a ref and returns that."""
         stray = None
         if self.git.attempt("update-ref", self.ref, commit, self.tip).code:
             if (found := self.git.commit_of(self.ref)) and found not in (self.tip, commit):
@@ -48,11 +52,13 @@ class Branch:
         self.tip = commit
         return stray
 
-    def is_spent(self, head: str) -> bool:
-        """Would nothing be lost if it started anew: is all of it in `head`, or on another branch?"""
-        if not self.tip or self.git.is_ancestor(self.tip, head):
-            return True
-        holders = self.git.run("for-each-ref", "--format=%(refname)", "--contains", self.tip, "refs/heads")
+    def has_copy(self) -> bool:
+        """Does a branch of the user's hold all of it?"""
+        if not self.tip:
+            return False
+        holders = self.git.run(
+            "for-each-ref", "--format=%(refname)", "--contains", self.tip, "refs/heads"
+        )
         return any(not ref.startswith("refs/heads/conductor/") for ref in holders.split())
 
     def holds(self, commit: str) -> bool:
@@ -73,20 +79,16 @@ class Branch:
     def commit_hooks(self) -> Path | None:
         """The user's hooks folder, if a commit would run anything in it."""
         folder = self.git.path_of("hooks")
-        has_hook = any((folder / name).is_file() and (folder / name).stat().st_mode & 0o111 for name in _COMMIT_HOOKS)
+        has_hook = any(
+            (folder / name).is_file() and (folder / name).stat().st_mode & 0o111
+            for name in _COMMIT_HOOKS
+        )
         return folder if has_hook else None
 
     def commit(self, tree: str, message: str, *parents: str) -> str:
         """A commit for the history, signed if the repository signs."""
-        signing = ["-S"] if self.git.ask("config", "--type=bool", "commit.gpgsign") == "true" else []
+        signing = (
+            ["-S"] if self.git.ask("config", "--type=bool", "commit.gpgsign") == "true" else []
+        )
         lineage = [word for parent in parents for word in ("-p", parent)]
         return self.git.run("commit-tree", *signing, *lineage, tree, stdin=message)
-
-    def unheld(self, commits: list[str]) -> set[str]:
-        """Those of the commits that no branch holds."""
-        if not commits:
-            return set()
-        kinds = self.git.run("cat-file", "--batch-check=%(objecttype)", stdin="\n".join(commits) + "\n").splitlines()
-        present = [commit for commit, kind in zip(commits, kinds, strict=True) if kind == "commit"]
-        loose = self.git.run("rev-list", "--stdin", "--not", "--branches", "HEAD", stdin="\n".join(present) + "\n")
-        return set(commits) - (set(present) - set(loose.split()))

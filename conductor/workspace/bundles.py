@@ -17,7 +17,9 @@ def make_bundle(git: Git, commit: str, other_has: Iterable[str]) -> bytes:
     git.run("update-ref", ref, commit)
     try:
         revisions = "".join([f"{ref}\n", *(f"^{known}\n" for known in other_has)])
-        result = git.attempt("bundle", "create", "-q", "-", "--ignore-missing", "--stdin", stdin=revisions)
+        result = git.attempt(
+            "bundle", "create", "-q", "-", "--ignore-missing", "--stdin", stdin=revisions
+        )
     finally:
         git.run("update-ref", "-d", ref)
     if result.code:
@@ -33,14 +35,21 @@ def unbundle(git: Git, bundle: bytes) -> None:
 
 
 def has_whole(git: Git, commit: str) -> bool:
-    return git.ask("rev-list", "--quiet", "--objects", commit, "--not", f"--glob={_RECEIVED}/*") is not None
+    return (
+        git.ask("rev-list", "--quiet", "--objects", commit, "--not", f"--glob={_RECEIVED}/*")
+        is not None
+    )
 
 
 def remember(git: Git, commit: str) -> None:
     """Notes a commit as one that later bundles can build on."""
-    stale = "".join(f"delete {_RECEIVED}/{old}\n" for old in remembered(git)[_REMEMBERED:] if old != commit)
+    stale = "".join(
+        f"delete {_RECEIVED}/{old}\n" for old in remembered(git)[_REMEMBERED:] if old != commit
+    )
     git.run("update-ref", "--stdin", stdin=f"update {_RECEIVED}/{commit} {commit}\n{stale}")
 
 
 def remembered(git: Git) -> list[str]:
-    return git.run("for-each-ref", "--sort=-committerdate", "--format=%(objectname)", _RECEIVED).split()
+    return git.run(
+        "for-each-ref", "--sort=-committerdate", "--format=%(objectname)", _RECEIVED
+    ).split()

@@ -12,11 +12,18 @@ from conductor.errors import ConductorError
 from conductor.processes import GIT_LOCATION, OWNER
 
 OLDEST_GIT = (2, 38)  # `merge-tree --write-tree`
-_BUSY = re.compile(r"\.lock': File exists|could not lock config|failed to read .*commondir|Unable to write index")
+_BUSY = re.compile(
+    r"\.lock': File exists|could not lock config|failed to read .*commondir|Unable to write index"
+)
 BUSY_PATIENCE = 15.0
 _TIMEOUT = 1800
 # Nothing is to outlive the call, or to reach into a submodule or a cache unasked.
-_SETTINGS = ("gc.auto=0", "maintenance.auto=false", "core.fsmonitor=false", "submodule.recurse=false")
+_SETTINGS = (
+    "gc.auto=0",
+    "maintenance.auto=false",
+    "core.fsmonitor=false",
+    "submodule.recurse=false",
+)
 
 
 class GitError(ConductorError):
@@ -38,7 +45,13 @@ class Merge(NamedTuple):
     conflicts: list[str]
 
 
+def _lines(items: Iterable[str]) -> str:
+    return "".join(f"{item}\n" for item in items)
+
+
 class Git:
+    """Runs git in one folder. `owner` marks its processes."""
+
     def __init__(self, folder: Path, owner: str = "") -> None:
         self.folder = folder
         self.owner = owner
@@ -47,11 +60,27 @@ class Git:
         return Git(folder, self.owner)
 
     def attempt(self, *args: str, stdin: str = "", env: dict[str, str] | None = None) -> Result:
-        """Runs git, waiting out another process's lock. Text is bytes in disguise, so nothing is altered."""
-        environment = {name: value for name, value in os.environ.items() if name not in GIT_LOCATION}
-        environment |= {"GIT_OPTIONAL_LOCKS": "0", "GIT_TERMINAL_PROMPT": "0", "LANGUAGE": "en", **(env or {})}
+        """Runs git, waiting out another process's lock.
+
+        Text is bytes in disguise, so nothing is altered.
+        """
+        environment = {
+            name: value for name, value in os.environ.items() if name not in GIT_LOCATION
+        }
+        environment |= {
+            "GIT_OPTIONAL_LOCKS": "0",
+            "GIT_TERMINAL_PROMPT": "0",
+            "LANGUAGE": "en",
+            **(env or {}),
+        }
         environment |= {"GIT_CEILING_DIRECTORIES": str(self.folder.parent), OWNER: self.owner}
-        command = ["git", "-C", str(self.folder), *(word for s in _SETTINGS for word in ("-c", s)), *args]
+        command = [
+            "git",
+            "-C",
+            str(self.folder),
+            *(word for s in _SETTINGS for word in ("-c", s)),
+            *args,
+        ]
         deadline = time.monotonic() + BUSY_PATIENCE
         while True:
             try:
@@ -64,10 +93,16 @@ class Git:
                     start_new_session=True,  # Ctrl-C must not cut it short
                 )
             except FileNotFoundError:
-                raise GitError("git is not installed. Install it, or use --isolation shared.") from None
+                raise GitError(
+                    "git is not installed. Install it, or use --isolation shared."
+                ) from None
             except subprocess.TimeoutExpired:
-                raise GitError(f"`git {args[0]}` hung in {self.folder}. Check the repository's hooks.") from None
-            result = Result(done.returncode, os.fsdecode(done.stdout), os.fsdecode(done.stderr).strip())
+                raise GitError(
+                    f"`git {args[0]}` hung in {self.folder}. Check the repository's hooks."
+                ) from None
+            result = Result(
+                done.returncode, os.fsdecode(done.stdout), os.fsdecode(done.stderr).strip()
+            )
             if not result.code or not _BUSY.search(result.errors) or time.monotonic() > deadline:
                 return result
             time.sleep(0.1)
@@ -83,7 +118,10 @@ class Git:
         remedy = "The disk is full. Free some space" if is_full else "Mend that"
         detail = result.errors[-2000:] or f"exit code {result.code}"
         kind = DiskFull if is_full else GitError
-        return kind(f"`git {command}` failed in {self.folder}: {detail}\n{remedy} and run the same command again.")
+        return kind(
+            f"`git {command}` failed in {self.folder}: {detail}\n"
+            f"{remedy} and run the same command again."
+        )
 
     def ask(self, *args: str) -> str | None:
         """The answer to a question that may have none."""
@@ -97,20 +135,40 @@ class Git:
     def on_paths(self, paths: Iterable[str], *args: str, env: dict[str, str] | None = None) -> None:
         if listing := "\0".join(paths):
             self.run(
-                "--literal-pathspecs", *args, "--pathspec-from-file=-", "--pathspec-file-nul", stdin=listing, env=env
+                "--literal-pathspecs",
+                *args,
+                "--pathspec-from-file=-",
+                "--pathspec-file-nul",
+                stdin=listing,
+                env=env,
             )
 
     def require_version(self) -> None:
         version = self.run("--version")
         if tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST_GIT:
             wanted = ".".join(map(str, OLDEST_GIT))
-            raise GitError(f"{version} is too old: worktrees need {wanted}. Upgrade git, or use --isolation shared.")
+            raise GitError(
+                f"{version} is too old: worktrees need {wanted}. "
+                "Upgrade git, or use --isolation shared."
+            )
 
     def commit_of(self, name: str) -> str | None:
         return self.ask("rev-parse", "--verify", "--quiet", f"{name}^{{commit}}")
 
     def is_ancestor(self, older: str, newer: str) -> bool:
         return self.ask("merge-base", "--is-ancestor", older, newer) is not None
+
+    def not_held(self, commits: set[str], *holders: str) -> set[str]:
+        """Those of the commits that none of `holders` leads to, or that are gone altogether."""
+        if not commits:
+            return set()
+        asked = list(commits)
+        kinds = self.run(
+            "cat-file", "--batch-check=%(objecttype)", stdin=_lines(asked)
+        ).splitlines()
+        present = {commit for commit, kind in zip(asked, kinds, strict=True) if kind == "commit"}
+        beyond = self.run("rev-list", "--stdin", "--not", *holders, stdin=_lines(present))
+        return commits - (present - set(beyond.split()))
 
     def path_of(self, name: str) -> Path:
         """Where git keeps a file of its own for this worktree."""
@@ -140,13 +198,26 @@ class Git:
         tree, *paths = result.output.partition("\0\0")[0].split("\0")
         if result.code not in (0, 1) or not tree:
             raise self.error("merge-tree", result)
-        return Merge(tree, ([path for path in dict.fromkeys(paths) if path] or ["."]) if result.code else [])
+        return Merge(
+            tree, ([path for path in dict.fromkeys(paths) if path] or ["."]) if result.code else []
+        )
 
     def apply(self, work: str, onto: str) -> Merge:
-        """Merges just the change that `work` makes to its parent, which `onto` may no longer descend from."""
+        """Merges just the change that `work` makes to its parent, which `onto` may no longer
+        descend from.
+        """
         return self.merge(self.private_commit(f"{onto}^{{tree}}", f"{work}^"), work)
 
     def private_commit(self, tree: str, parent: str) -> str:
         """A commit that only carries work about. It never becomes history, so it is not signed."""
         identity = ("-c", "user.name=Conductor", "-c", "user.email=conductor@localhost")
-        return self.run(*identity, "commit-tree", "--no-gpg-sign", "-p", parent, "-m", "Work that has not landed", tree)
+        return self.run(
+            *identity,
+            "commit-tree",
+            "--no-gpg-sign",
+            "-p",
+            parent,
+            "-m",
+            "Work that has not landed",
+            tree,
+        )

@@ -8,7 +8,7 @@ from conductor.workspace.git import Git
 from conductor.workspace.worktree import Worktree
 
 
-class Pool:
+class WorktreePool:
     def __init__(self, repository: Git, folder: Path) -> None:
         self._repository = repository
         self._folder = folder
@@ -33,7 +33,9 @@ class Pool:
                 Worktree(self._repository, tree.parent).copy_in(self._folder, [])
 
     def remove_all(self) -> int:
-        """Only this pool's: `git worktree prune` would also drop a user's worktree on an absent disk."""
+        """Only this pool's: `git worktree prune` would also drop a user's worktree on an absent
+        disk.
+        """
         ours = [path for path in self._repository.worktrees() if path.parent == self._folder]
         shutil.rmtree(self._folder, ignore_errors=True)
         for path in ours:

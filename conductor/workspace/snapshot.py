@@ -5,22 +5,13 @@ import shutil
 from collections.abc import Iterable
 from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
 
+from conductor.journal.values import Snapshot
 from conductor.workspace.git import Git
 
 START = "conductor: start"  # in the reflog, where a worker's own moves begin
 _NESTED = re.compile("embedded git repository|does not have a commit checked out")
 _UNDERLINED_HEADINGS = (".md", ".rst", ".adoc")
-
-
-class Snapshot(NamedTuple):
-    base: str
-    commit: str | None  # None if nothing changed
-    files: list[str]
-    marked: list[str]  # conflicted files that still hold markers
-    untouched: list[str]  # conflicted files that are as they were handed over
-    refusal: str | None = None  # why it can never land
 
 
 def take_snapshot(
@@ -54,16 +45,25 @@ def take_snapshot(
 
 
 def _base(git: Git, start: str) -> str:
-    """A worker that amended or reset means its tree. One that checked out an older commit has undone nothing."""
+    """A worker that amended or reset means its tree.
+
+    One that checked out an older commit has undone nothing.
+    """
     fork = git.ask("merge-base", "HEAD", start) or start
     if fork == start:
         return start
     moves = (git.ask("reflog", "-200", "--format=%gs", "HEAD") or "").splitlines()
-    return fork if any(move.startswith("checkout:") for move in takewhile(lambda m: m != START, moves)) else start
+    return (
+        fork
+        if any(move.startswith("checkout:") for move in takewhile(lambda m: m != START, moves))
+        else start
+    )
 
 
 def _add_all(git: Git, env: dict[str, str]) -> None:
-    """A repository that a scaffolding tool made inside would land as an empty link, so it is dissolved."""
+    """A repository that a scaffolding tool made inside would land as an empty link, so it is
+    dissolved.
+    """
     result = git.attempt("-c", "core.safecrlf=false", "add", "-A", env=env)
     if _NESTED.search(result.errors):
         modules = git.ask("config", "-f", ".gitmodules", "--get-regexp", r"\.path$") or ""
@@ -78,4 +78,6 @@ def _add_all(git: Git, env: dict[str, str]) -> None:
 
 def _markers(git: Git, tree: str, path: str) -> int:
     divider = b"" if path.endswith(_UNDERLINED_HEADINGS) else rb"|^={7}\r?$"
-    return len(re.findall(rb"(?m)^(?:<{7}|>{7}|\|{7})(?: |\r?$)" + divider, git.content(tree, path) or b""))
+    return len(
+        re.findall(rb"(?m)^(?:<{7}|>{7}|\|{7})(?: |\r?$)" + divider, git.content(tree, path) or b"")
+    )

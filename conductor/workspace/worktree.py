@@ -8,19 +8,22 @@ from pathlib import Path, PurePath
 from threading import Lock
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from conductor.errors import ConductorError
 from conductor.files import read_json, write_json
+from conductor.journal.values import Snapshot
 from conductor.processes import new_token
 from conductor.workspace import submodules
 from conductor.workspace.git import DiskFull, Git, GitError, Merge
-from conductor.workspace.snapshot import START, Snapshot, take_snapshot
+from conductor.workspace.snapshot import START, take_snapshot
 
 _MANIFESTS = """
-    package.json package-lock.json npm-shrinkwrap.json yarn.lock pnpm-lock.yaml pnpm-workspace.yaml bun.lock*
-    deno.json* deno.lock pyproject.toml setup.py setup.cfg requirements*.txt requirements/*.txt Pipfile*
-    poetry.lock uv.lock pdm.lock environment.y*ml Cargo.toml Cargo.lock go.mod go.sum Gemfile* composer.json
-    composer.lock pom.xml *.gradle *.gradle.kts *.csproj packages.lock.json mix.exs mix.lock pubspec.* Package.swift
-    Package.resolved Podfile* flake.lock
+    package.json package-lock.json npm-shrinkwrap.json yarn.lock pnpm-lock.yaml pnpm-workspace.yaml
+    bun.lock* deno.json* deno.lock pyproject.toml setup.py setup.cfg requirements*.txt
+    requirements/*.txt Pipfile* poetry.lock uv.lock pdm.lock environment.y*ml Cargo.toml Cargo.lock
+    go.mod go.sum Gemfile* composer.json composer.lock pom.xml *.gradle *.gradle.kts *.csproj
+    packages.lock.json mix.exs mix.lock pubspec.* Package.swift Package.resolved Podfile* flake.lock
 """
 # What an unfinished git command of a worker's leaves in the worktree's own git folder.
 _DEBRIS = ("*.lock", "*_HEAD", "MERGE_M*", "SQUASH_MSG", "rebase-*", "sequencer", "BISECT_*")
@@ -88,14 +91,16 @@ class Worktree:
         self._notes_path.unlink(missing_ok=True)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with _adding:  # git reads every worktree's files while it adds one
-            self._repository.run("worktree", "add", "-ff", "--detach", "--no-checkout", str(self.path), commit)
+            self._repository.run(
+                "worktree", "add", "-ff", "--detach", "--no-checkout", str(self.path), commit
+            )
         self._note(git_folder=self.git.run("rev-parse", "--absolute-git-dir"))
 
     def show(self, tree: str) -> None:
         """Puts `tree` in the index and the files, and leaves HEAD where it is."""
         self.git.run("read-tree", "-u", "--reset", tree)
 
-    def copy_in(self, source: Path, paths: list[str]) -> None:
+    def copy_in(self, source: Path, paths: Sequence[str]) -> None:
         """Copies files that git does not carry, in place of any copied before. They never land."""
         earlier = self._notes().copied
         if not paths and not earlier:
@@ -110,7 +115,9 @@ class Worktree:
             shutil.copy2(source / path, self.path / path)
 
     def _setup_key(self, command: str) -> str:
-        manifests = self.git.run("ls-files", "-sz", "--", *(f":(glob)**/{name}" for name in _MANIFESTS.split()))
+        manifests = self.git.run(
+            "ls-files", "-sz", "--", *(f":(glob)**/{name}" for name in _MANIFESTS.split())
+        )
         return hashlib.sha256(os.fsencode(command + manifests)).hexdigest()
 
     def needs_setup(self, command: str) -> bool:
@@ -129,13 +136,20 @@ class Worktree:
 
     def _digest(self, name: str) -> str:
         path = self.path / name
-        return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else str(os.path.lexists(path))
+        return (
+            hashlib.sha256(path.read_bytes()).hexdigest()
+            if path.is_file()
+            else str(os.path.lexists(path))
+        )
 
     def _as_setup_made(self) -> list[str]:
         return [path for path, digest in self._notes().made.items() if self._digest(path) == digest]
 
     def bring_back(self, work: str) -> dict[str, str]:
-        """Lays earlier work over HEAD as staged changes. Returns each conflicted path with its blob."""
+        """Lays earlier work over HEAD as staged changes.
+
+        Returns each conflicted path with its blob.
+        """
         merged = self.git.apply(work, "HEAD")
         self.show(merged.tree)
         submodules.update(self.git, self._repository.folder)
@@ -148,7 +162,7 @@ class Worktree:
             raise WorktreeGone(f"Its worktree {self.path} was deleted.")
         excluded = [*never_lands, *notes.copied, *self._as_setup_made()]
         snapshot = take_snapshot(self.git, git_folder, notes.base, excluded, conflicts)
-        return snapshot._replace(refusal=submodules.secure(self.git, self._repository.folder))
+        return replace(snapshot, refusal=submodules.secure(self.git, self._repository.folder))
 
     def collect(self, never_lands: Iterable[str], conflicts: dict[str, str]) -> Snapshot:
         """The last snapshot, once the worker has ended. After it the worktree can go to another."""
@@ -161,16 +175,23 @@ class Worktree:
             self.path.rename(kept)
             (kept / ".git").unlink()
             refusal = f"Its files could not be committed, and are kept in {kept}. {error}"
-            return Snapshot(self._notes().base, None, [], [], [], refusal)
-        if any(PurePath(path).match(name) for path in snapshot.files for name in _MANIFESTS.split()):
+            return Snapshot(self._notes().base, refusal=refusal)
+        if any(
+            PurePath(path).match(name) for path in snapshot.files for name in _MANIFESTS.split()
+        ):
             self._note(setup="")  # it may have installed what its own manifest names
         if Path(self._notes().git_folder, "HEAD").read_text().startswith("ref:"):
             self._note(base=snapshot.base)  # first, since a crash here leads to a second snapshot
-            self._move_head(snapshot.base)  # a branch checked out here could not be checked out by the user
+            self._move_head(
+                snapshot.base
+            )  # a branch checked out here could not be checked out by the user
         return snapshot
 
     def catch_up(self, tip: str, never_lands: Iterable[str]) -> bool:
-        """Moves a waiting worker's whole tree onto `tip`. False, with nothing changed, on a conflict."""
+        """Moves a waiting worker's whole tree onto `tip`.
+
+        False, with nothing changed, on a conflict.
+        """
         snapshot, git = self.snapshot(never_lands, {}), self.git
         before = snapshot.commit or snapshot.base
         merged = git.apply(before, tip) if snapshot.commit else Merge(f"{tip}^{{tree}}", [])
@@ -192,7 +213,14 @@ def _escaped(path: str) -> str:
 def files_to_copy(repository: Git, patterns: Iterable[str]) -> list[str]:
     root = repository.folder
     found = (
-        path for pattern in patterns for path in ([root / pattern] if (root / pattern).exists() else root.glob(pattern))
+        path
+        for pattern in patterns
+        for path in ([root / pattern] if (root / pattern).exists() else root.glob(pattern))
     )
-    files = (file for path in found for file in (path.rglob("*") if path.is_dir() else [path]) if file.is_file())
+    files = (
+        file
+        for path in found
+        for file in (path.rglob("*") if path.is_dir() else [path])
+        if file.is_file()
+    )
     return sorted({str(file.relative_to(root)) for file in files})

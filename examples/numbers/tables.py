@@ -38,7 +38,10 @@ def collatz() -> dict[str, object]:
         while number >= start:
             number, count = 3 * number + 1 if number % 2 else number // 2, count + 1
         steps[start] = count + steps[number]
-    return {"about": "start of the longest Collatz chain below 300,000", "answer": max(steps, key=steps.__getitem__)}
+    return {
+        "about": "start of the longest Collatz chain below 300,000",
+        "answer": max(steps, key=steps.__getitem__),
+    }
 
 
 def partitions() -> dict[str, object]:
@@ -55,7 +58,10 @@ def pi() -> dict[str, object]:
     def arctan(inverse: int) -> int:
         return sum((-1) ** k * (one // inverse ** (2 * k + 1) // (2 * k + 1)) for k in range(terms))
 
-    return {"about": "pi to 40 places", "answer": "3." + str(16 * arctan(5) - 4 * arctan(239))[1:41]}
+    return {
+        "about": "pi to 40 places",
+        "answer": "3." + str(16 * arctan(5) - 4 * arctan(239))[1:41],
+    }
 
 
 def twins() -> dict[str, object]:
@@ -84,7 +90,9 @@ def listed() -> list[str]:
 
 
 def summarise() -> None:
-    Path("SUMMARY.md").write_text("".join(f"- {read(name)['about']}: {read(name)['answer']}\n" for name in listed()))
+    Path("SUMMARY.md").write_text(
+        "".join(f"- {read(name)['about']}: {read(name)['answer']}\n" for name in listed())
+    )
 
 
 def check() -> None:

@@ -1,0 +1,95 @@
+"""What an attempt or a check needs of the machine that it runs on."""
+
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from conductor.errors import ConductorError
+from conductor.journal.values import Address, Exit, Snapshot
+from conductor.project import Track
+from conductor.workers.job import Environment, Job
+
+
+class SetupFailed(ConductorError):
+    pass
+
+
+class HostLost(ConductorError):
+    pass
+
+
+class WorktreeSetup(NamedTuple):
+    """What every worktree gets, and what may never leave one."""
+
+    command: str | None = None
+    timeout: float = 0
+    copy: tuple[str, ...] = ()
+    never_lands: tuple[str, ...] = ()
+    track_name: str = ""
+
+
+class WorkFolder(Protocol):
+    """A folder with a supervisor, leased for one attempt or one check."""
+
+    address: Address
+    bus_path: str  # as a job there sees it
+
+    async def prepare(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
+        """A clean, set-up checkout of `commit` with `work` laid over it. Returns the conflicts."""
+
+    async def run(self, job: Job) -> Exit:
+        """Cancellation ends the job's processes."""
+
+    async def follow(self, worker_id: str, token: str) -> Exit:
+        """Waits for a job that an earlier run started."""
+
+    async def stop(self, worker_id: str, token: str) -> Exit:
+        """Returns once no process of the job is left."""
+
+    async def changed_files(self) -> list[str]:
+        """What the running worker has changed so far."""
+
+    async def collect(self, conflicts: dict[str, str]) -> Snapshot:
+        """The ended worker's changes as a commit in the orchestrator's repository."""
+
+    async def catch_up(self, tip: str) -> bool:
+        """Moves a waiting worker's changes onto `tip`. False if they conflict with it."""
+
+    async def release(self) -> None: ...
+
+
+class Hosts(Protocol):
+    """This machine, or a cluster."""
+
+    async def open(self, adopted: list[Address], programs: list[str]) -> None:
+        """`adopted` will be asked for, and all else of this track's is ended.
+
+        Another host gets work only if it has `programs`.
+        """
+
+    def capacity(self) -> int | None:
+        """How many workers they can take, if that is bounded."""
+
+    async def lease(self, for_check: bool = False) -> WorkFolder: ...
+
+    def adopt(self, address: Address) -> WorkFolder: ...
+
+    async def close(self) -> None: ...
+
+
+def job_environment(
+    track: Track, folder: WorkFolder, task_id: str, attempt: int, slot: int
+) -> Environment:
+    """The variables that workers and checks share."""
+    is_remote = folder.address.host is not None
+    track_folder = track.folder
+    if is_remote:
+        track_folder = Path(folder.address.folder, track.relative(track.folder))
+    return {
+        "CONDUCTOR_TRACK": track.name,
+        "CONDUCTOR_TRACK_DIR": str(track_folder),
+        "CONDUCTOR_PROJECT": None if is_remote else str(track.root),
+        "CONDUCTOR_BUS": folder.bus_path,
+        "CONDUCTOR_TASK_ID": task_id,
+        "CONDUCTOR_ATTEMPT": str(attempt),
+        "CONDUCTOR_SLOT": str(slot),
+    }

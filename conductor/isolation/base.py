@@ -1,0 +1,123 @@
+"""All that a run does differently in the two isolations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import ClassVar, Literal, NamedTuple
+
+from conductor import lock_names
+from conductor.config import Settings
+from conductor.errors import ConductorError
+from conductor.files import write_json
+from conductor.hosts.interface import Hosts, WorkFolder
+from conductor.journal.values import Snapshot
+from conductor.landing.checks import Checks
+from conductor.landing.work import FinishedWork
+from conductor.schedule.records import Attempt
+from conductor.track.exclusive import exclusively
+from conductor.track.store import TrackStore
+from conductor.workers.pool import Supervisors
+
+PLAN_NOTE = "plan.json"  # lets `clean` find a track that was given by path, or has been deleted
+
+
+class Collected(NamedTuple):
+    """What an ended worker has left."""
+
+    snapshot: Snapshot | None = None
+    ref: str | None = None  # where the snapshot's commit is saved
+    files: tuple[str, ...] = ()  # with no snapshot: those written under its locks
+
+
+class Isolation(ABC):
+    """Where one track's workers run, and what becomes of their work. Making one writes nothing.
+
+    The methods stand in the order in which a run calls them.
+    """
+
+    name: ClassVar[Literal["worktree", "shared"]]
+    busy_remedy: ClassVar[str] = "Wait for it, or end it with `conductor stop`."
+    state_folder: Path
+    branch_name: str | None = None
+
+    def __init__(self, store: TrackStore, settings: Settings, supervisors: Supervisors) -> None:
+        self._store = store
+        self._track = store.track
+        self._settings = settings
+        self._supervisors = supervisors
+
+    @property
+    def has_worktrees(self) -> bool:
+        return self.name == "worktree"
+
+    @property
+    @abstractmethod
+    def hosts(self) -> Hosts:
+        """Where workers and checks run."""
+
+    @cached_property
+    def _checks(self) -> Checks:
+        return Checks(self._track, self._settings, self.hosts)
+
+    def require_ready(self) -> None:
+        """Raises if a run could not work."""
+        for pattern in self._settings.copy:
+            try:
+                lock_names.normalize(pattern)
+            except ConductorError as error:
+                raise ConductorError(f"conductor.toml: copy: {error}") from None
+
+    @abstractmethod
+    def caveats(self) -> list[str]:
+        """What a run with work to do cannot vouch for or keep to."""
+
+    @contextmanager
+    def occupied(self) -> Iterator[None]:
+        """One run to a branch, and one to a shared folder, since locks hold only within a track."""
+        track, folder = self._track, self.state_folder
+        with exclusively(folder / "claimed", f"A run of {track.name}", self.busy_remedy):
+            write_json(folder / PLAN_NOTE, {"root": str(track.root), "plan": str(track.plan)})
+            yield
+
+    @abstractmethod
+    async def recover(self, has_crashed: bool) -> None:
+        """Gives an outcome to each intent of an earlier run that has none."""
+
+    async def open_hosts(self, programs: list[str]) -> None:
+        """`programs` are what each host must have."""
+        started = [attempt.started for attempt in self._store.state.at_work if attempt.started]
+        await self.hosts.open([entry.address for entry in started], programs)
+
+    @abstractmethod
+    async def begin(self, has_crashed: bool) -> None:
+        """Makes ready what the first worker starts from."""
+
+    @abstractmethod
+    async def prepare(self, folder: WorkFolder, attempt: Attempt) -> dict[str, str]:
+        """Readies the folder for the attempt's worker. Returns the conflicts that it is handed."""
+
+    @abstractmethod
+    async def catch_up(self, folder: WorkFolder) -> bool:
+        """Brings what has landed to a waiting worker. False if that conflicts with its changes."""
+
+    @abstractmethod
+    async def collect(self, folder: WorkFolder, attempt: Attempt) -> Collected:
+        """Saves what the ended worker has left, so that the folder can go to another."""
+
+    @abstractmethod
+    def lands_at_once(self, work: FinishedWork) -> bool:
+        """Will `land` return without waiting for anything?"""
+
+    @abstractmethod
+    async def land(self, work: FinishedWork) -> None:
+        """Checks the work and records its tasks as done, or raises NotLanded."""
+
+    @abstractmethod
+    async def finish(self) -> None:
+        """Hands what has landed to the user. Raises MergeLeft if they have to do that."""
+
+    async def close(self) -> None:
+        await self.hosts.close()
+        self._supervisors.close()

@@ -1,0 +1,59 @@
+"""`conductor clean`: removes what worktree isolation has kept."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from conductor.config import Settings
+from conductor.files import read_json
+from conductor.isolation.base import PLAN_NOTE
+from conductor.isolation.worktrees import Worktrees
+from conductor.journal.entries import WorkDropped
+from conductor.project import Track, list_tracks
+from conductor.state_folder import state_folder
+from conductor.track.exclusive import AlreadyRunning
+from conductor.track.store import TrackStore
+from conductor.workers.pool import Supervisors
+from conductor.workspace.checkout import Checkout
+from conductor.workspace.git import Git
+
+
+class Cleaned(NamedTuple):
+    track: str
+    worktrees_removed: int
+    dropped: list[str]
+    kept: list[str]
+
+
+def tracks_with_leftovers(root: Path) -> list[Track]:
+    if not (root / ".git").exists():
+        return []
+    folder = state_folder(Checkout(Git(root)).common_folder())
+    notes = map(read_json, sorted(folder.glob(f"*/{PLAN_NOTE}")))
+    noted = [Track(root, Path(note["plan"])) for note in notes if note.get("root") == str(root)]
+    begun = [track for track in list_tracks(root) if track.bus.exists()]
+    return list(dict.fromkeys([*noted, *begun]))
+
+
+def clean(track: Track, may_drop: Callable[[list[str]], bool]) -> Cleaned:
+    """Removes a track's worktrees. Work that did not land goes only if `may_drop` agrees."""
+    store = TrackStore(track)
+    if store.orchestrator() or store.state.at_work:
+        raise AlreadyRunning(
+            f"{track.name} is running, or its workers may be. "
+            f"Run `conductor stop {track.argument}` first."
+        )
+    if not (track.root / ".git").exists():
+        return Cleaned(track.name, 0, dropped=[], kept=[])
+    worktrees = Worktrees(store, Settings(), Supervisors())
+    with worktrees.occupied():
+        removed = worktrees.pool.remove_all()
+        saved = worktrees.branch.saved_refs()
+        if saved and not may_drop(saved):
+            return Cleaned(track.name, removed, dropped=[], kept=saved)
+        if saved and store.state.tasks:
+            with store.writing("clean"):
+                store.record(WorkDropped())
+        worktrees.branch.drop(saved)
+        (worktrees.state_folder / PLAN_NOTE).unlink()
+    return Cleaned(track.name, removed, dropped=saved, kept=[])

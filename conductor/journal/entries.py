@@ -1,0 +1,477 @@
+"""Every message that Conductor writes: its fields, who writes it, and what recovery does with it.
+
+These declarations are format version 1. An entry may gain a field that has a default. Any other
+change needs a new version and a migration; `field(name=...)` renames a field in the code alone.
+An entry that says nothing of recovery is simply replayed.
+"""
+
+from typing import Any, Literal
+
+from msgspec import field
+
+from conductor.journal.message import Entry, Message, from_json
+from conductor.journal.values import Address, Exit, PlannedTask, Policy, Result, Snapshot
+from conductor.states import ExitCode, HaltReason, RestartCause
+
+
+class BusInit(Entry, frozen=True):
+    """The first line of every journal, by whoever opens it first."""
+
+    TYPE = "BUS_INIT"
+    version: int
+
+
+class Approved(Entry, frozen=True):
+    """`conductor approve` writes it, during a run or between runs.
+
+    It counts only while the task is open and has this digest.
+    """
+
+    TYPE = "APPROVED"
+    task_id: str
+    digest: str
+    note: str | None = None
+
+
+# The orchestrator: a track and its runs
+
+
+class OrchestratorEntry(Entry, frozen=True):
+    """Written by the track's one writer: `execute`, or a command such as `stop` between runs.
+
+    It counts only if its message has the `run` of the latest `WriterStarted`.
+    """
+
+
+class WriterStarted(OrchestratorEntry, frozen=True):
+    """This process has the track to itself. If it is dead, so is its run."""
+
+    TYPE = "BUS_CLAIMED"
+    command: str
+    process: tuple[int, str]  # its pid and start time
+
+
+class PlanRead(OrchestratorEntry, frozen=True):
+    """The tasks from here on. An attempt at a task that none of these continues will not land."""
+
+    TYPE = "PLAN_READ"
+    tasks: list[PlannedTask]
+    groups: dict[str, list[str]]
+
+
+class RunStarted(Policy, OrchestratorEntry, frozen=True):
+    """Opens the failed tasks again. With no `RunEnded`, the next run ends its stray processes."""
+
+    TYPE = "RUN_STARTED"
+    isolation: Literal["worktree", "shared"] = "shared"
+    cluster: str | None = None
+    branch: str | None = None
+
+
+class RunEnded(OrchestratorEntry, frozen=True, omit_defaults=True):
+    """No worker is left. An attempt that had exited stays in flight, for the next run to land."""
+
+    TYPE = "RUN_ENDED"
+    exit_code: ExitCode
+    reason: HaltReason | None = None
+    error: str | None = None
+    merge_left: str | None = None  # why the final merge is left to the user
+    is_unmerged: bool = False  # as the user asked
+
+
+class Notice(OrchestratorEntry, frozen=True):
+    """Something that the user should know, said once in a run."""
+
+    TYPE = "NOTICE"
+    text: str
+
+
+class TaskReset(OrchestratorEntry, frozen=True):
+    """A person reopened these. Their attempts so far no longer count."""
+
+    TYPE = "TASK_RESET"
+    task_ids: list[str]
+
+
+class TaskSkipped(OrchestratorEntry, frozen=True):
+    """A person marked it `[-]` during the run."""
+
+    TYPE = "TASK_SKIPPED"
+    task_id: str
+
+
+class TicksWritten(OrchestratorEntry, frozen=True):
+    """The plan shows these as done, so an empty box means that a person has reopened the task.
+
+    Without it, the next run writes the tick again.
+    """
+
+    TYPE = "TICKS_WRITTEN"
+    task_ids: list[str]
+
+
+class AgentPaused(OrchestratorEntry, frozen=True):
+    """The agent gets no task before `until`, in this run or a later one."""
+
+    TYPE = "AGENT_PAUSED"
+    agent: str
+    reason: str
+    until: float
+    in_a_row: int
+
+
+class DeadlockResolved(OrchestratorEntry, frozen=True):
+    """For readers. The victim's `TaskRequeued` follows."""
+
+    TYPE = "DEADLOCK_RESOLVED"
+    cycle: list[str]
+    victim: str
+    action: str = "stop the victim and restart it with its locks"
+
+
+class WorkDropped(OrchestratorEntry, frozen=True):
+    """`conductor clean` is about to delete all work that did not land."""
+
+    TYPE = "WORK_DROPPED"
+
+
+# The orchestrator: an attempt, step by step
+
+
+class WorkerDispatched(OrchestratorEntry, frozen=True):
+    """An attempt has a slot and its declared locks. If nothing follows, it restarts for free."""
+
+    TYPE = "WORKER_DISPATCHED"
+    worker_id: str
+    task_id: str
+    task_ids: list[str]  # the open members of a unit, else the one task
+    attempt: int
+    parallel_group: str | None
+    slot: int
+    locks: list[str]
+
+
+class WorkerStarted(OrchestratorEntry, frozen=True):
+    """Written before the supervisor gets the job. If nothing follows, the worker is adopted."""
+
+    TYPE = "WORKER_STARTED"
+    worker_id: str
+    task_id: str
+    address: Address
+    host: str | None
+    token: str  # marks every process of the job
+    conflicts: dict[str, str] = field(
+        default_factory=dict
+    )  # each conflicted path, and its blob as handed to the agent
+
+
+class TreeReply(OrchestratorEntry, frozen=True):
+    """Answers a `TreeRequest`. An adopted worker's requests that lack one are served again."""
+
+    TYPE = "TREE_REPLY"
+    worker_id: str
+    request: str  # the id of its message
+    locks: list[str] = field(name="claims")
+
+
+class WorkerExited(OrchestratorEntry, frozen=True):
+    """The work is saved, and the slot and work folder are free.
+
+    If nothing follows, the next run judges this exit and lands the work without doing it again.
+    """
+
+    TYPE = "WORKER_EXITED"
+    worker_id: str
+    task_id: str
+    exit: Exit
+    was_unwatched: bool = False  # it was adopted, so it may have died with an orchestrator
+    work: str | None = None  # the commit, in a worktree
+    work_ref: str | None = None
+    snapshot: Snapshot | None = None
+    files: list[str] = field(
+        default_factory=list
+    )  # in a shared folder: those written under its locks
+
+
+class CheckStarted(OrchestratorEntry, frozen=True):
+    """For the timeline. A check that was cut short runs again."""
+
+    TYPE = "CHECK_STARTED"
+    worker_id: str
+    task_id: str
+    commit: str | None
+
+
+class CheckEnded(OrchestratorEntry, frozen=True):
+    """For the timeline, whether it passed, failed or was cancelled."""
+
+    TYPE = "CHECK_ENDED"
+    worker_id: str
+    task_id: str
+
+
+class Landing(OrchestratorEntry, frozen=True):
+    """The branch is about to move to the result's commit.
+
+    If nothing follows, git says whether it did: the task is then done, or else queues again.
+    """
+
+    TYPE = "LANDING"
+    worker_id: str
+    task_id: str
+    result: Result
+
+
+# The orchestrator: an attempt's outcome, which frees its locks
+
+
+class TaskComplete(Result, OrchestratorEntry, frozen=True, kw_only=True):
+    """The task is done. A unit gets one for each member. Also an event."""
+
+    TYPE = "TASK_COMPLETE"
+    worker_id: str
+    task_id: str
+    unblocks: list[str] = field(default_factory=list)
+
+
+class TaskRetry(OrchestratorEntry, frozen=True):
+    """The attempt failed, and another follows."""
+
+    TYPE = "TASK_RETRY"
+    worker_id: str
+    task_id: str
+    attempt: int
+    error: str
+
+
+class TaskFailed(OrchestratorEntry, frozen=True):
+    """The attempt failed, and none follows. A unit gets one for each member. Also an event."""
+
+    TYPE = "TASK_FAILED"
+    worker_id: str
+    task_id: str
+    attempt: int
+    error: str
+    was_retried: bool
+
+
+class TaskRequeued(OrchestratorEntry, frozen=True):
+    """The attempt starts again for free, holding `locks` as well."""
+
+    TYPE = "TASK_REQUEUED"
+    worker_id: str
+    task_id: str
+    attempt: int
+    cause: RestartCause
+    reason: str | None  # for the next prompt
+    locks: list[str]
+    is_counted: bool  # towards the limit on free restarts
+
+
+class TaskWaiting(OrchestratorEntry, frozen=True):
+    """The worker asked a question, and the task waits for an `Approved`."""
+
+    TYPE = "TASK_WAITING"
+    worker_id: str
+    task_id: str
+    attempt: int
+    question: str
+
+
+# The orchestrator: what follows from the state. A run writes any that a crash left out.
+
+
+class TaskBlocked(OrchestratorEntry, frozen=True):
+    """A task that it needs has failed. Also an event."""
+
+    TYPE = "TASK_BLOCKED"
+    task_id: str
+    blocked_by: str
+    reason: str
+
+
+class DepReady(OrchestratorEntry, frozen=True):
+    """All that the task needs is done. Also an event."""
+
+    TYPE = "DEP_READY"
+    task_id: str
+    dependencies: list[str]
+
+
+# The orchestrator: branches
+
+
+class BranchOpened(OrchestratorEntry, frozen=True):
+    """The track's branch is about to be put at `tip`. After a crash it is put there again."""
+
+    TYPE = "BRANCH_OPENED"
+    tip: str
+    base: str  # the user's latest commit that it holds
+    target: str  # the user's branch, which the run will merge into
+
+
+class MergeStarted(OrchestratorEntry, frozen=True):
+    """`target` is about to move from `old` to `new`, which holds the track's branch at `tip`.
+
+    If no `MergeEnded` follows, the next run finishes it, unless the user has edited those files.
+    """
+
+    TYPE = "MERGE_STARTED"
+    target: str
+    old: str
+    new: str
+    own: list[str]  # the plan and metadata, where `new` holds them as the checkout has them
+    tip: str
+
+
+class MergeEnded(OrchestratorEntry, frozen=True):
+    TYPE = "MERGE_ENDED"
+    merged_tip: str | None  # None if it did not happen
+
+
+# Workers
+
+
+class WorkerEntry(Entry, frozen=True):
+    """Written by `conductor bus`. It is news about an attempt, and never changes a task's state.
+
+    A worker may post anything under these types too, so one that does not fit is no fault.
+    """
+
+
+class Progress(WorkerEntry, frozen=True):
+    """For the live view."""
+
+    TYPE = "PROGRESS"
+    task_id: Any = None
+    progress_pct: int | float | str | None = None
+    current_subtask: str | None = None
+
+
+class TaskSubmitted(WorkerEntry, frozen=True):
+    """The verdict `complete`. Verdicts are here for readers; they count through the exit."""
+
+    TYPE = "TASK_SUBMITTED"
+    task_id: str | None
+    summary: str
+    no_change: bool = False
+
+
+class TaskGivenUp(WorkerEntry, frozen=True):
+    """The verdict `fail`."""
+
+    TYPE = "TASK_GIVEN_UP"
+    task_id: str | None
+    error: str
+    is_final: bool
+
+
+class Question(WorkerEntry, frozen=True):
+    """The verdict `ask`."""
+
+    TYPE = "QUESTION"
+    task_id: str | None
+    question: str
+
+
+class FileLocked(WorkerEntry, frozen=True):
+    """The message's source has taken this lock. Recovery goes by `locks.json`."""
+
+    TYPE = "FILE_LOCK"
+    filepath: str
+
+
+class FileUnlocked(WorkerEntry, frozen=True):
+    """The message's source no longer holds this lock. Also an event."""
+
+    TYPE = "FILE_UNLOCK"
+    filepath: str
+
+
+class Blocked(WorkerEntry, frozen=True):
+    """The worker waits for a lock, so the orchestrator looks for a deadlock."""
+
+    TYPE = "BLOCKED"
+    task_id: str | None = None
+    waiting_for: str | None = None
+    resource: str | None = None
+    held_by: str | None = None
+    locks: list[str] = field(default_factory=list, name="claims")
+
+
+class Unblocked(WorkerEntry, frozen=True):
+    """That wait is over."""
+
+    TYPE = "UNBLOCKED"
+    task_id: str | None = None
+    granted: bool = False
+
+
+class TreeRequest(WorkerEntry, frozen=True):
+    """Asks the orchestrator for git work on the worker's tree, which a sandbox may forbid.
+
+    `catch_up` brings in what has landed. `find_changed` says under which locks it has changes.
+    """
+
+    TYPE = "TREE_REQUEST"
+    task_id: str | None
+    action: Literal["catch_up", "find_changed"]
+    locks: list[str] = field(name="claims")
+
+
+# Durable batches, in journals of their own
+
+
+class BatchOpened(Entry, frozen=True):
+    """In a task's index of batches, so that a later attempt finds an earlier one's calls."""
+
+    TYPE = "BATCH_OPENED"
+    batch: str
+
+
+class CallEntry(Entry, frozen=True):
+    """Written by a durable context, about the call at this position."""
+
+    position: int
+
+
+class CallReserved(CallEntry, frozen=True):
+    """If nothing follows, the call runs."""
+
+    TYPE = "CALL_RESERVED"
+    id: str
+    digest: str  # of its arguments
+
+
+class CallStarted(CallEntry, frozen=True):
+    """If nothing follows, the call goes to its reconciler, or runs again if it has none."""
+
+    TYPE = "CALL_STARTED"
+
+
+class CallEnded(CallEntry, frozen=True):
+    """The call is never made again; this is given in its place."""
+
+    TYPE = "CALL_ENDED"
+    ok: bool
+    value: Any
+    error: str | None
+
+
+class CallsCleared(CallEntry, frozen=True):
+    """A call did not match its record, so that record and all after it no longer count."""
+
+    TYPE = "CALLS_CLEARED"
+
+
+ENTRY_TYPES: dict[str, type[Entry]] = {
+    kind.TYPE: kind
+    for kind in list(globals().values())
+    if isinstance(kind, type) and issubclass(kind, Entry) and "TYPE" in vars(kind)
+}
+
+
+def entry_of(message: Message) -> Entry | None:
+    """The payload, decoded whole. None for a type that is not above. Raises Misfit."""
+    kind = ENTRY_TYPES.get(message.type)
+    return from_json(message.payload, kind) if kind else None

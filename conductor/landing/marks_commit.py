@@ -1,0 +1,60 @@
+"""Commits the plan and its metadata, where they differ by Conductor's marks alone."""
+
+from conductor.errors import ConductorError
+from conductor.landing.checks import CheckFailed
+from conductor.landing.commits import Committer
+from conductor.plan.marks import MarkedText
+from conductor.plan.metadata import Metadata
+from conductor.track.store import TrackStore
+from conductor.waiting import off_loop
+from conductor.workspace.checkout import Checkout
+
+
+async def commit_marks(
+    store: TrackStore, checkout: Checkout, committer: Committer, parent: str
+) -> tuple[str, list[str]]:
+    """The new commit and the files in it; or `parent` and none."""
+    paths = [
+        path
+        for path in store.track.own_files()
+        if await off_loop(_has_only_our_changes, store, checkout, parent, path)
+    ]
+    if not paths:
+        return parent, []
+    tree = await off_loop(checkout.tree_with, parent, paths)
+    subject = committer.subject(f"Record the progress of {store.track.name}", "plan", "chore")
+    try:
+        commit = await committer.commit(tree, f"{subject}\n", parent, "marks")
+        if not await off_loop(checkout.git.changed, tree, commit):
+            return commit, paths
+    except CheckFailed:
+        pass
+    store.notice(
+        "A commit hook refused or changed the commit of the plan's marks, so they are left "
+        "uncommitted."
+    )
+    return parent, []
+
+
+def _has_only_our_changes(store: TrackStore, checkout: Checkout, commit: str, path: str) -> bool:
+    root = store.track.root
+    file = root / path
+    if file.is_symlink() or not file.is_file():
+        return False
+    committed, current = checkout.git.content(commit, path), file.read_bytes()
+    if not committed or current == committed or checkout.is_staged(path):
+        return False
+    try:
+        if file.name == "metadata.json":
+            return Metadata(committed, path).differs_only_in_progress(Metadata(current, path))
+        before, now = MarkedText(committed, path, str(root)), MarkedText(current, path, str(root))
+    except ConductorError:
+        return False
+    for record in store.state.tasks.values():
+        identity = (record.id, record.spec.digest, record.spec.title_digest)
+        old, new = before.find(*identity), now.find(*identity)
+        if not (record.has_our_mark and old and new):
+            continue
+        if (mark := now.mark_of(new)) and mark != before.mark_of(old):
+            before.set(old, mark)
+    return before.encode() == current

@@ -1,0 +1,92 @@
+"""The steps after a worker's end, which a run and `conductor stop` share."""
+
+from collections.abc import Awaitable, Iterator
+from contextlib import contextmanager
+
+from msgspec.structs import replace
+
+from conductor.errors import ConductorError
+from conductor.hosts.interface import HostLost, SetupFailed, WorkFolder
+from conductor.isolation.base import Isolation
+from conductor.journal.entries import WorkerExited
+from conductor.journal.values import Exit
+from conductor.orchestrator.judging import AgentUnusable, judge
+from conductor.schedule.records import Attempt
+from conductor.states import RestartCause
+from conductor.track.outcomes import NotLanded, Restart, record_not_landed
+from conductor.track.store import TrackStore
+from conductor.workspace.worktree import WorktreeGone
+
+
+def stopped() -> Restart:
+    reason = "The last attempt was stopped before it finished."
+    return Restart(RestartCause.STOPPED, reason, is_counted=False)
+
+
+@contextmanager
+def recording_outcome(store: TrackStore, attempt: Attempt) -> Iterator[None]:
+    """Records whatever keeps the attempt from landing. Lets through what must stop the run."""
+    setup_fault = Restart(RestartCause.SETUP_FAULT, is_counted=False)
+    try:
+        yield
+    except NotLanded as why:
+        record_not_landed(store, attempt, why)
+    except (HostLost, WorktreeGone) as loss:
+        reason = f"The last attempt was lost. {loss}"
+        record_not_landed(store, attempt, Restart(RestartCause.INTERRUPTED, reason))
+    except AgentUnusable:
+        record_not_landed(store, attempt, setup_fault)
+        raise
+    except SetupFailed as fault:
+        if attempt.is_at_work:  # finished work stays in flight, for the next run to land
+            record_not_landed(store, attempt, setup_fault)
+        raise ConductorError(f"{fault}\nMend `setup` in conductor.toml and run again.") from None
+
+
+async def save_work(
+    store: TrackStore,
+    isolation: Isolation,
+    attempt: Attempt,
+    folder: WorkFolder,
+    worker: Awaitable[Exit],
+    is_adopted: bool,
+) -> None:
+    """Waits for the worker's end, records it with what it has left, and frees its folder."""
+    holds_only_copy = False
+    try:
+        exit = await worker
+        holds_only_copy = True
+        snapshot, ref, files = await isolation.collect(folder, attempt)
+        store.record(
+            WorkerExited(
+                attempt.worker_id,
+                attempt.lead.id,
+                exit,
+                was_unwatched=is_adopted,
+                work=snapshot.commit if snapshot else None,
+                work_ref=ref,
+                snapshot=replace(snapshot, files=[]) if snapshot else None,  # git knows them
+                files=list(files),
+            )
+        )
+        holds_only_copy = False
+    except (HostLost, WorktreeGone):
+        holds_only_copy = False
+        raise
+    finally:
+        if not holds_only_copy:
+            await folder.release()
+
+
+def require_finished(
+    attempt: Attempt, interruption: Restart | None, is_adopted: bool
+) -> WorkerExited:
+    """The exit of a worker whose work may go on to its checks. Else raises why it may not."""
+    exited = attempt.exited
+    assert exited, "its worker has ended"
+    if attempt.is_superseded:
+        raise Restart(RestartCause.TASK_EDITED, is_counted=False)
+    if interruption and exited.exit.was_cut_off:
+        raise interruption
+    judge(exited, attempt.agent, is_adopted)
+    return exited

@@ -1,0 +1,61 @@
+"""Reads how a worker ended. Pure."""
+
+from conductor.agents.known import AGENTS
+from conductor.errors import ConductorError
+from conductor.journal.entries import WorkerExited
+from conductor.journal.values import Exit, ExitCause, Snapshot
+from conductor.states import RestartCause
+from conductor.text import some
+from conductor.track.outcomes import Asked, Failed, RateLimited, Restart
+
+_KILLED = (-9, 137)
+
+
+class AgentUnusable(ConductorError):
+    """No attempt can succeed until a person mends this, so the run stops."""
+
+
+def judge(exited: WorkerExited, agent: str | None, is_adopted: bool) -> None:
+    """Returns if the work may go on to its checks. Else raises NotLanded or AgentUnusable."""
+    exit, verdict, failure = exited.exit, exited.exit.verdict, exited.exit.failure
+    if verdict and verdict.kind == "ask":
+        raise Asked(verdict.text)
+    if verdict and verdict.kind == "fail":
+        error = f"The worker gave up: {verdict.text}\n{exit.output}".rstrip()
+        raise Failed(error, verdict.is_final)
+    # Killed while no orchestrator was there: most likely by what killed the orchestrator.
+    was_killed = exit.cause is ExitCause.EXITED and exit.code in _KILLED
+    if exit.was_cut_off or (was_killed and exited.was_unwatched):
+        reason = "The last attempt was interrupted before it finished."
+        raise Restart(RestartCause.INTERRUPTED, reason, is_counted=not is_adopted)
+    if failure and failure.kind == "limit":
+        raise RateLimited(failure.message, failure.resets_at)
+    if failure and failure.kind == "setup":
+        remedy = AGENTS[agent].remedy if agent in AGENTS else ""
+        raise AgentUnusable(f"{agent} cannot work: {failure.message}\n{remedy}")
+    if exit.cause is ExitCause.UNSTARTABLE and agent:
+        raise AgentUnusable(
+            f"{agent} could not be started: {exit.output}. Check that it is installed and on PATH."
+        )
+    if exit.code:
+        raise Failed(f"{'The agent' if agent else 'The command'} {exit.describe()}")
+    if exited.snapshot:
+        _judge_change(exit, exited.snapshot, agent)
+
+
+def _judge_change(exit: Exit, snapshot: Snapshot, agent: str | None) -> None:
+    summary = exit.verdict.text if exit.verdict else ""
+    if snapshot.refusal:
+        raise Failed(snapshot.refusal)
+    if snapshot.marked:
+        raise Failed(f"Conflict markers are still in {some(snapshot.marked)}. Resolve them.")
+    if undecided := [path for path in snapshot.untouched if path not in summary]:
+        raise Failed(f"The conflict in {some(undecided)} was left as it was. Resolve it.")
+    if agent and not snapshot.commit and not (exit.verdict and exit.verdict.no_change):
+        tools = some(list(dict.fromkeys(exit.denied)))
+        denied = f" It was denied these tools: {tools}." if tools else ""
+        raise Failed(
+            f"The agent exited 0 but changed nothing (edits to the plan do not count).{denied} "
+            "If nothing needs to change, say so with `conductor bus complete --no-change`.\n"
+            f"{exit.output}".rstrip()
+        )

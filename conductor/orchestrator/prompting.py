@@ -1,0 +1,110 @@
+"""Gathers what a worker's prompt says, from the plan and the state."""
+
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from conductor.config import Settings
+from conductor.errors import ConductorError
+from conductor.files import decode
+from conductor.plan.model import Plan, Task
+from conductor.schedule.records import TaskRecord
+from conductor.text import one_line
+from conductor.track.store import TrackStore
+
+if TYPE_CHECKING:
+    from conductor.agents.prompts import Prompts
+
+_LARGEST_DOCUMENT = 2 * 1024 * 1024
+_MOST_NEIGHBOURS = 20
+_MOST_REPORTS = 50
+
+
+class PromptWriter:
+    """Users' own templates rely on the names of the variables that it gives."""
+
+    def __init__(
+        self, store: TrackStore, plan: Plan, settings: Settings, in_worktree: bool
+    ) -> None:
+        self._state = store.state
+        self._track = store.track
+        self._plan = plan
+        self._settings = settings
+        self._in_worktree = in_worktree
+
+    @cached_property
+    def _templates(self) -> "Prompts":
+        from conductor.agents.prompts import Prompts  # a plan of commands needs no Jinja
+
+        return Prompts(self._track.root, self._settings.types)
+
+    def documents(self, mailbox: Path) -> tuple[list[str], dict[str, str]]:
+        """The paths to name in the prompt, and the files to put into the mailbox.
+
+        A worktree may lack the documents, and an agent may not look outside, so it gets copies.
+        """
+        paths = self._track.documents()
+        if not self._in_worktree:
+            return [str(path) for path in paths], {}
+        copies = {}
+        for path in paths:
+            with suppress(ConductorError, OSError):
+                if path.stat().st_size <= _LARGEST_DOCUMENT:
+                    name = f"documents/{path.relative_to(self._track.folder)}"
+                    copies[name] = decode(path.read_bytes(), path.name).text
+        return [str(mailbox / name) for name in copies], copies
+
+    def write(
+        self,
+        tasks: list[Task],
+        record: TaskRecord,
+        checks: list[str],
+        documents: list[str],
+        conflicts: list[str],
+    ) -> str:
+        members = record.attempt.tasks if record.attempt else [record]
+        return self._templates.for_type(
+            tasks[0].type,
+            track=self._track.name,
+            tasks=tasks,
+            task=tasks[0],
+            attempt=record.attempts,
+            files=record.attempt.locks if record.attempt else tasks[0].files,
+            checks=checks,
+            in_worktree=self._in_worktree,
+            preamble=self._plan.preamble,
+            phase=tasks[0].phase.title,
+            phase_notes=tasks[0].phase.notes,
+            documents=documents,
+            reports=self._reports(tasks),
+            neighbours=self._neighbours(members),
+            setback=record.why_not_landed,
+            has_earlier_work=bool(record.work),
+            conflicts=conflicts,
+            answers=[answer for member in members for answer in member.answers],
+        )
+
+    def _neighbours(self, members: list[TaskRecord]) -> list[str]:
+        """The other tasks that are running, or could be."""
+        busy = [task for attempt in self._state.in_flight.values() for task in attempt.tasks]
+        nearby = dict.fromkeys([*busy, *self._state.frontier.ready[:_MOST_NEIGHBOURS]])
+        others = [task for task in nearby if task not in members]
+        return [f"{task.id}: {task.spec.title}" for task in others[:_MOST_NEIGHBOURS]]
+
+    def _reports(self, tasks: list[Task]) -> list[str]:
+        """From the tasks directly before, looking through gates and skipped ones."""
+        names = list(dict.fromkeys(name for task in tasks for name in task.depends_on))
+        reports = []
+        for name in islice(names, _MOST_REPORTS):
+            if not (record := self._state.tasks.get(name)):
+                continue
+            if record.spec.gate or record.is_skipped:
+                names += [other for other in record.spec.depends_on if other not in names]
+            summary, files = record.result.summary, record.result.files_modified
+            if summary or files:
+                said = one_line(summary or "Done.", 2000)
+                changed = f" Changed: {', '.join(files[:20])}" if files else ""
+                reports.append(f"{name} ({record.spec.title}): {said}{changed}")
+        return reports

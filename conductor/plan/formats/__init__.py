@@ -1,0 +1,1 @@
+"""A reader and a mark writer for each format of plan."""

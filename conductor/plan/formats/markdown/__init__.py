@@ -1,0 +1,1 @@
+"""Checklists in markdown, as Conductor, Spec Kit, Superpowers and OpenSpec write them."""

@@ -1,0 +1,27 @@
+"""What would make a track's run cheaper or quicker."""
+
+from conductor.config import Settings
+from conductor.plan.analysis import widest_level
+from conductor.plan.formats.markdown import wording
+from conductor.plan.model import Plan
+from conductor.project import Track
+from conductor.text import some
+
+
+def advice(track: Track, plan: Plan, settings: Settings) -> list[str]:
+    work = [task for task in plan.tasks.values() if task.is_work]
+    notes = []
+    if len(work) > 1 and any(task.deps is None for task in work) and widest_level(plan) == 1:
+        notes.append(
+            f"This plan runs serially. `conductor annotate {track.argument}` finds what can "
+            "overlap."
+        )
+    alone = [task for task in work if not task.unit]
+    failing = [task.id for task in alone if wording.writes_failing_tests(task.title)]
+    if failing and settings.verify:
+        notes.append(
+            "These tasks write failing tests, which cannot pass `verify` alone: "
+            f"{some(failing, 10)}. Give each `<!-- lands_with: ID -->`, naming the task that "
+            "makes them pass; `conductor annotate` proposes it."
+        )
+    return notes
