@@ -6,8 +6,9 @@ import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from conductor import lock_names
 from conductor.durations import parse_duration
 from conductor.errors import ConductorError, did_you_mean
 from conductor.files import decode_for_use, plain_spaces, tidy_syntax
@@ -69,7 +70,10 @@ class Settings:
     max_tokens: int | None = None
     setup: str | None = None
     copy: tuple[str, ...] = ()
-    commit_subject: str = "{title}"
+    commit_subject: str | None = None
+    confine: bool | Literal["auto"] = "auto"
+    protect: tuple[str, ...] = ()
+    max_file_size: int = 50_000_000
     cluster: str | None = None
     cluster_copy: bool = False
     cluster_wait: float = 30
@@ -164,6 +168,30 @@ def _environment(value: Any) -> dict[str, str]:
     return {name: _text(item) for name, item in value.items()}
 
 
+def _confine(value: Any) -> Any:
+    words: dict[str, bool | str] = {"auto": "auto", "true": True, "false": False}
+    _expect(
+        isinstance(value, bool | str) and str(value).lower() in words,
+        value,
+        'true, false or "auto"',
+    )
+    return words[str(value).lower()]
+
+
+def _size(value: Any) -> int:
+    size = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?(?:([kmg])(i?))?b?", str(value).strip(), re.I)
+    _expect(size is not None and float(size[1]) > 0, value, 'a size such as "50MB"')
+    assert size
+    power = "kmg".index(size[2].lower()) + 1 if size[2] else 0
+    return int(float(size[1]) * (1024 if size[3] else 1000) ** power)
+
+
+def _paths(value: Any) -> tuple[str, ...]:
+    for path in _texts(value):
+        lock_names.normalize(path)
+    return _texts(value)
+
+
 def _isolation(value: Any) -> Any:
     return _expect(
         _text(value).lower() in ("worktree", "shared"), value, "worktree or shared"
@@ -176,7 +204,10 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(["timeout", "stale_after", "check_timeout", "deadline"], _duration),
     **dict.fromkeys(["cluster_wait", "host_timeout"], _duration),
     **dict.fromkeys(["fail_fast", "no_merge", "defer_gates", "cluster_copy"], _flag),
-    **dict.fromkeys(["only", "copy", "args"], _texts),
+    **dict.fromkeys(["only", "args"], _texts),
+    **dict.fromkeys(["copy", "protect"], _paths),
+    "confine": _confine,
+    "max_file_size": _size,
     "jobs": _whole(1),
     "retries": _whole(0),
     "max_tokens": _whole(0),

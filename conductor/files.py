@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import re
+import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -134,13 +135,15 @@ def tidy_syntax(text: str) -> str:
     return _STRING_OR_ODD_SPACE.sub(lambda match: " " if match[1] else match[0], text)
 
 
-def write_atomically(path: Path, data: bytes) -> None:
+def write_atomically(path: Path, data: bytes, mode: int | None = None) -> None:
     """For Conductor's own files: a reader sees the old content or the new."""
     temporary = f"{path.parent}/.{os.urandom(6).hex()}.tmp"
     try:
         with open(temporary, "wb", buffering=0) as file:
             while data:
                 data = data[file.write(data) :]
+            if mode:
+                os.fchmod(file.fileno(), mode)
         os.replace(temporary, path)
     except OSError:
         with suppress(OSError):
@@ -170,6 +173,26 @@ def replace_user_file(path: Path, data: bytes, expected: bytes) -> bool:
         return True
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_script(path: Path, body: str) -> None:
+    write_atomically(path, os.fsencode(f"#!/bin/sh\n{body}\n"), mode=0o755)
+
+
+def remove_folder(path: Path) -> None:
+    """With all that is in it, read-only folders included; or the file or link of that name."""
+    if path.is_symlink() or not path.is_dir():
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.unlink()
+        return
+    try:
+        shutil.rmtree(path)
+    except PermissionError:
+        for parent, names, _ in os.walk(path):
+            for folder in (os.path.join(parent, name) for name in names):
+                if not os.path.islink(folder):
+                    os.chmod(folder, 0o700)
+        shutil.rmtree(path)
 
 
 def write_json(path: Path, value: object) -> None:

@@ -58,6 +58,30 @@ def overlap(one: str, other: str) -> bool:
     return any(_paths_meet(a, b) for a in _alternatives(one) for b in _alternatives(other))
 
 
+def covers(lock: str, path: str) -> bool:
+    """Does this very file fall under the lock? Unlike `overlap`, it takes `path` as it stands."""
+    if lock.startswith(RESOURCE):
+        return False
+    if sys.platform == "darwin":
+        lock, path = lock.casefold(), path.casefold()
+    return any(_leads_to(pattern, path.split("/")) for pattern in _alternatives(lock))
+
+
+def _leads_to(pattern: list[str], parts: list[str]) -> bool:
+    reached = {0}  # how many of the parts the pattern so far can have taken
+    for segment in pattern:
+        if segment == "**":
+            reached = set(range(min(reached, default=len(parts) + 1), len(parts) + 1))
+        else:
+            reached = {
+                taken + 1
+                for taken in reached
+                if taken < len(parts)
+                if parts[taken] == segment or fnmatchcase(parts[taken], segment)
+            }
+    return bool(reached)
+
+
 def _alternatives(lock: str) -> list[list[str]]:
     braces = _BRACES.search(lock)
     if not braces:

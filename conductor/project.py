@@ -1,6 +1,7 @@
 """Finds the project and its tracks on disk."""
 
 import os
+import posixpath
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +24,23 @@ class Track(NamedTuple):
     @property
     def folder(self) -> Path:
         return self.plan.parent
+
+    @property
+    def top(self) -> Path:
+        """The top of the git repository that the project is in; with none, the project's root."""
+        return git_top(self.root) or self.root
+
+    @property
+    def subfolder(self) -> str:
+        """The project's place in its repository. Empty at the top."""
+        return "/".join(self.root.relative_to(self.top).parts)
+
+    def to_git(self, path: str) -> str:
+        """A path as git has it, from one relative to the project's root."""
+        return posixpath.normpath(posixpath.join(self.subfolder, path))
+
+    def from_git(self, path: str) -> str:
+        return posixpath.relpath(f"/{path}", f"/{self.subfolder}")
 
     @property
     def owns_folder(self) -> bool:
@@ -61,11 +79,14 @@ class Track(NamedTuple):
         return str(path.relative_to(self.root) if path.is_relative_to(self.root) else path)
 
     def own_files(self) -> list[str]:
-        """What Conductor itself writes in the project, so what no task may change."""
-        paths = [self.plan, self.plan.resolve(), self.bus]
+        """What Conductor itself writes in the project, so what no task may change.
+
+        Paths are git's.
+        """
+        paths, top = [self.plan, self.plan.resolve(), self.bus], self.top
         if self.owns_folder:
             paths.append(self.folder / "metadata.json")
-        inside = (self.relative(path) for path in paths if path.is_relative_to(self.root))
+        inside = (str(path.relative_to(top)) for path in paths if path.is_relative_to(top))
         return list(dict.fromkeys(inside))
 
     def documents(self) -> list[Path]:
@@ -82,14 +103,25 @@ class Track(NamedTuple):
         return sorted(path for path in found if path.is_file() and path != self.plan)
 
 
-def find_root(start: Path | None = None) -> Path:
-    here = (start or Path.cwd()).resolve()
+@cache
+def git_top(folder: Path) -> Path | None:
+    return next((above for above in [folder, *folder.parents] if (above / ".git").exists()), None)
+
+
+def _possible_roots() -> list[Path]:
+    """Nearest first. In git they are the folders with a config, and last the repository's top."""
+    here = Path.cwd().resolve()
     folders = [here, *here.parents]
-    for markers in ([".git"], ["conductor.toml", "conductor/tracks"]):
-        for folder in folders:
-            if any((folder / marker).exists() for marker in markers):
-                return folder
-    return here
+    if top := git_top(here):
+        below = folders[: folders.index(top)]
+        return [*(folder for folder in below if (folder / "conductor.toml").exists()), top]
+    markers = ("conductor.toml", "conductor/tracks")
+    marked = (folder for folder in folders if any((folder / name).exists() for name in markers))
+    return [next(marked, here)]
+
+
+def find_root() -> Path:
+    return _possible_roots()[0]
 
 
 def _plan_in(folder: Path) -> Path | None:
@@ -127,9 +159,25 @@ def _is_current(plan: Path) -> bool:
 
 
 def find_track(name: str) -> Track:
-    root = find_root()
+    """In the nearest project that has it."""
     if not name.strip():
         raise ConductorError("The track's name is empty. Give a name, a folder or a markdown file.")
+    *nearer, outermost = _possible_roots()
+    for root in nearer:
+        if (track := _find_under(root, name)) and track.plan.is_relative_to(root):
+            return track
+    if track := _find_under(outermost, name):
+        return track
+    root = find_root()
+    names = [track.name for track in list_tracks(root)]
+    known = f"Tracks here: {some(names, 10)}." if names else "`conductor init` writes a first one."
+    raise ConductorError(
+        f"No track '{name}' under {root}: it is no markdown file, no folder with a plan.md or "
+        f"tasks.md, and no name in {', '.join(TRACK_HOMES)}.{did_you_mean(name, names)} {known}"
+    )
+
+
+def _find_under(root: Path, name: str) -> Track | None:
     tracks = list_tracks(root)
     matches = [track for track in tracks if track.name == name]
     if not matches and (track := _track_at(root, name)):
@@ -143,13 +191,7 @@ def find_track(name: str) -> Track:
         raise ConductorError(
             f"Track '{name}' is ambiguous: {places}. Give the full name or the path."
         )
-    names = [track.name for track in tracks]
-    known = f"Tracks here: {some(names, 10)}." if names else "`conductor init` writes a first one."
-    raise ConductorError(
-        f"No track '{name}' under {root}: "
-        "it is no markdown file, no folder with a plan.md or tasks.md, "
-        f"and no name in {', '.join(TRACK_HOMES)}.{did_you_mean(name, names)} {known}"
-    )
+    return None
 
 
 def _track_at(root: Path, name: str) -> Track | None:

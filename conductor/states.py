@@ -55,6 +55,7 @@ class Outcome(StrEnum):
 
 
 class RestartCause(StrEnum):
+    BROKEN_TIP = "broken tip"
     CONFLICT = "conflict"
     DEADLOCK = "deadlock"
     INTERRUPTED = "interrupted"

@@ -105,6 +105,8 @@ def assert_nothing_is_left_behind(repo, done):
     assert json.loads((repo.bus / "locks.json").read_text()) == {}
     left = [*repo.bus.glob("locks/*"), *repo.bus.glob("workers/*"), *repo.root.glob(".git/**/*.lock")]
     assert left == [], f"left behind: {left}"
+    saved = repo.git("for-each-ref", "--format=%(refname:short)", "refs/conductor").split()
+    assert not [ref for ref in saved if ref.split("-")[1] in done], f"work that has landed is still saved: {saved}"
     events = [f"TASK_COMPLETE_{name}" if name in done else f"TASK_FAILED_{name}" for name in TASKS]
     assert [name for name in repo.events() if name.startswith("TASK_")] == sorted(events)
 

@@ -362,7 +362,7 @@ def test_an_amend_or_a_new_repository_is_a_change_like_any_other(repo):
     repo.plan(
         task("a", "touch junk"),
         task("b", "git rm -q junk && git commit -q --amend --allow-empty --no-edit", deps="a"),
-        task("c", "rm .git && git init -q && touch app", deps="b"),
+        task("c", "rm -rf .git && git init -q && touch app", deps="b"),
     )
     result = repo.execute("--retries", "0")
     assert [task["files_modified"] for task in result.tasks.values()] == [["junk"], ["junk"], ["app"]]
@@ -415,13 +415,6 @@ def test_a_lock_brings_in_a_submodule_that_has_moved(repo):
     result = repo.execute("--retries", "0")
     assert [task["files_modified"] for task in result.tasks.values()] == [["counter", "lib"], ["counter"]]
     assert repo.git("log", "-1", "--format=%s", repo.git("rev-parse", "HEAD:lib"), cwd=repo.root / "lib") == "new"
-
-
-def test_a_branch_that_a_worker_checked_out_is_free_again(repo):
-    repo.git("branch", "other")
-    repo.plan(task("a", "git switch -q other; touch a"))
-    repo.execute()
-    assert repo.git("switch", "-q", "other") == ""
 
 
 def test_a_stop_is_obeyed_while_a_superseded_check_is_being_ended(repo):

@@ -91,7 +91,7 @@ def test_a_final_merge_cut_short_is_not_finished_over_the_users_edits(repo, name
     repo.write(name, text)
     result = repo.execute(code=None)
     assert repo.read(name) == text
-    assert ("untracked files" if "/" in name else "uncommitted work") in result.expect(3).json["merge_left"]
+    assert "uncommitted work" in result.expect(3).json["merge_left"]
     assert (repo.landed("main"), repo.landed("conductor/t")) == ([], ["a"])
 
 
@@ -100,7 +100,8 @@ def test_only_conductors_own_git_locks_are_cleared(repo):
     repo.start()
     repo.await_flag("first")
     repo.kill_all()
-    ours = [".git/refs/heads/conductor/t.lock", ".git/worktrees/conductor-1/index.lock"]
+    [index] = repo.home.glob("state/conductor/*/t/trees/conductor-1.index/index")
+    ours = [".git/refs/heads/conductor/t.lock", f"{index}.lock"]
     locks = [repo.write(name, "") for name in (".git/index.lock", *ours)]
     repo.execute("--no-merge")
     assert [lock.exists() for lock in locks] == [True, False, False]
@@ -262,12 +263,13 @@ def test_a_stored_bus_of_format_1_opens_whole(project):
     assert not [warning for warning in result.json["warnings"] if "changed since" in warning or "Skipped" in warning]
 
 
-def test_a_commit_that_a_worker_put_on_the_branch_is_not_believed_after_a_crash(repo):
-    rogue = "git switch -q conductor/t; touch bad; git add bad; git commit -qm unchecked"
-    repo.plan(task("a", f"{rogue}; {signal_('in')}; {await_('go')}; false"))
+def test_a_commit_that_somebody_put_on_the_branch_is_not_believed_after_a_crash(repo):
+    repo.plan(task("a", f"{signal_('in')}; {await_('go')}; false"))
     run = repo.start("--retries", "0")
     repo.await_flag("in")
     run.kill()
+    repo.git("branch", "-f", "conductor/t", repo.git("commit-tree", "-p", "HEAD", "-m", "unchecked", "HEAD^{tree}"))
     repo.flag("go")
     repo.execute("--retries", "0", code=1)
     assert "unchecked" not in repo.git("log", "main", "conductor/t")
+    assert "unchecked" in repo.git("log", "--glob=refs/conductor/t/stray-*")

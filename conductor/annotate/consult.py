@@ -21,7 +21,7 @@ from conductor.files import decode
 from conductor.journal.values import Exit, Usage
 from conductor.plan.model import Plan, Task
 from conductor.processes import new_token
-from conductor.project import BUS_FOLDER, Track
+from conductor.project import BUS_FOLDER, Track, git_top
 from conductor.workers.job import Environment, Job, Step
 from conductor.workers.pool import Supervisors
 from conductor.workspace.git import Git
@@ -127,12 +127,11 @@ async def _ask(
 
 
 def _project_files(root: Path) -> Iterator[Path]:
-    listed = (
-        Git(root).entries("ls-files", "-zco", "--exclude-standard")
-        if (root / ".git").exists()
-        else ["."]
-    )
-    for path in (root / name for name in listed):
+    listed = [root]
+    if top := git_top(root):
+        names = Git(top).entries("ls-files", "-zco", "--exclude-standard", "--", str(root))
+        listed = [top / name for name in names]
+    for path in listed:
         yield path
         for parent, folders, files in () if path.is_symlink() else os.walk(path):
             folders[:] = [name for name in folders if name not in _NOT_COPIED]

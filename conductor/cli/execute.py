@@ -68,6 +68,16 @@ def execute(
     max_tokens: Annotated[
         int | None, typer.Option(metavar="N", help="The same, in tokens.")
     ] = None,
+    confine: Annotated[
+        str | None,
+        typer.Option(metavar="auto|true|false", help="Make your checkout read-only for workers."),
+    ] = None,
+    protect: Annotated[
+        list[str] | None, typer.Option(metavar="PATH", help="An agent's change may not touch this.")
+    ] = None,
+    max_file_size: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="In an agent's change. Default: 50MB.")
+    ] = None,
     cluster: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run workers on this Dask cluster.")
     ] = None,

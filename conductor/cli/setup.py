@@ -11,12 +11,17 @@ from conductor.views.lines import Line
 skill = typer.Typer(help="The skills that teach an agent to use Conductor.", no_args_is_help=True)
 
 
-def init(as_json: o.AsJson = False) -> None:
+def init(
+    here: Annotated[
+        bool, typer.Option("--here", help="In this folder of a monorepo, not at the top.")
+    ] = False,
+    as_json: o.AsJson = False,
+) -> None:
     """Write a commented conductor.toml and a starter track. Overwrites nothing."""
     from conductor.onboarding.starter import write_starter
     from conductor.project import find_root
 
-    files = write_starter(find_root())
+    files = write_starter(Path.cwd().resolve() if here else find_root())
     lines = [f"{'Wrote' if is_new else 'Kept'} {path}" for path, is_new in files.items()]
     value = {
         "written": [path for path in files if files[path]],
@@ -27,18 +32,24 @@ def init(as_json: o.AsJson = False) -> None:
         value,
         [
             *lines,
-            "Next: check `verify` in conductor.toml, then run `conductor doctor` and `conductor "
+            "Next: check `verify` in conductor.toml, then run `conductor doctor --deep` and "
+            "`conductor "
             "plan TRACK`.",
         ],
     )
 
 
-def doctor(as_json: o.AsJson = False) -> None:
+def doctor(
+    deep: Annotated[
+        bool, typer.Option("--deep", help="Also run `setup` and `verify` in a fresh work folder.")
+    ] = False,
+    as_json: o.AsJson = False,
+) -> None:
     """Check git, agents, the config and each track's bus. Exits 2 if a run could not work."""
     from conductor.onboarding.doctor import examine
     from conductor.project import find_root
 
-    findings = list(examine(find_root()))
+    findings = list(examine(find_root(), deep))
     is_well = all(finding.level != "fault" for finding in findings)
     styles = {"ok": "green", "note": "yellow", "fault": "red"}
     lines = [

@@ -23,6 +23,7 @@ from conductor.errors import ConductorError, explain
 from conductor.files import Json
 from conductor.hosts.interface import WorktreeSetup
 from conductor.hosts.local import LocalFolder, LocalHost
+from conductor.hosts.worktree_host import WorktreeHost
 from conductor.journal.values import Exit, ExitCause
 from conductor.processes import new_token, token_for
 from conductor.state_folder import state_folder
@@ -33,6 +34,7 @@ from conductor.workers.pool import Supervisors
 from conductor.workspace import bundles
 from conductor.workspace.git import Git
 from conductor.workspace.pool import WorktreePool
+from conductor.workspace.source import Source
 
 _LOG_CHUNK = 1024 * 1024
 _by_track: "dict[str, DaskSide]" = {}
@@ -74,9 +76,9 @@ class DaskSide:
     def __init__(self, track_key: str) -> None:
         self._folder, self._lock = _free_cache(state_folder() / "cluster" / track_key)
         self._owner = token_for(self._folder)
-        self._git = Git(self._folder / "clone.git", self._owner)
+        self._git = Git.bare(self._folder / "clone.git", self._owner)
         self._bus = Bus(self._folder / "bus")
-        self._pool = WorktreePool(self._git, self._folder / "trees")
+        self._pool = WorktreePool(Source(self._git), self._folder / "trees")
         self._supervisors = Supervisors()
         self._leases: dict[str, _Lease] = {}
         self._host: LocalHost | None = None
@@ -103,7 +105,9 @@ class DaskSide:
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).touch(mode)
             (root / name).write_bytes(data)
-        self._host = LocalHost(self._supervisors, self._bus, root, self._pool, setup, self._owner)
+        worktrees = WorktreeHost(self._pool, setup, out_of_reach=[self._folder], code=None)
+        await off_loop(worktrees.require_ready)
+        self._host = LocalHost(self._supervisors, self._bus, root, self._owner, worktrees)
 
     async def release_all(self, keep: list[str]) -> None:
         await asyncio.gather(

@@ -1,7 +1,8 @@
 """What an attempt or a check needs of the machine that it runs on."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from conductor.errors import ConductorError
 from conductor.journal.values import Address, Exit, Snapshot
@@ -18,13 +19,15 @@ class HostLost(ConductorError):
 
 
 class WorktreeSetup(NamedTuple):
-    """What every worktree gets, and what may never leave one."""
+    """What every worktree gets, and what may never leave one. Paths are git's."""
 
-    command: str | None = None
-    timeout: float = 0
-    copy: tuple[str, ...] = ()
-    never_lands: tuple[str, ...] = ()
-    track_name: str = ""
+    command: str | None
+    timeout: float
+    copy: tuple[str, ...]
+    never_lands: tuple[str, ...]
+    track_name: str
+    subfolder: str  # the project's, where commands run
+    confine: bool | Literal["auto"]
 
 
 class WorkFolder(Protocol):
@@ -33,8 +36,14 @@ class WorkFolder(Protocol):
     address: Address
     bus_path: str  # as a job there sees it
 
-    async def prepare(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
+    async def prepare_work(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
         """A clean, set-up checkout of `commit` with `work` laid over it. Returns the conflicts."""
+
+    async def prepare_check(self, commit: str, log_name: str, must_be_fresh: bool) -> bool:
+        """A clean, set-up checkout of `commit`. Returns whether it is fresh, with no leftovers."""
+
+    async def remember_files(self) -> None:
+        """Has the next `prepare_check` undo what is written from now on, ignored files too."""
 
     async def run(self, job: Job) -> Exit:
         """Cancellation ends the job's processes."""
@@ -48,7 +57,7 @@ class WorkFolder(Protocol):
     async def changed_files(self) -> list[str]:
         """What the running worker has changed so far."""
 
-    async def collect(self, conflicts: dict[str, str]) -> Snapshot:
+    async def collect(self, conflicts: dict[str, str], declared: Sequence[str]) -> Snapshot:
         """The ended worker's changes as a commit in the orchestrator's repository."""
 
     async def catch_up(self, tip: str) -> bool:
@@ -76,6 +85,11 @@ class Hosts(Protocol):
     async def close(self) -> None: ...
 
 
+def project_folder(track: Track, folder: WorkFolder) -> str:
+    """Where jobs run."""
+    return str(Path(folder.address.folder, track.subfolder))
+
+
 def job_environment(
     track: Track, folder: WorkFolder, task_id: str, attempt: int, slot: int
 ) -> Environment:
@@ -83,7 +97,7 @@ def job_environment(
     is_remote = folder.address.host is not None
     track_folder = track.folder
     if is_remote:
-        track_folder = Path(folder.address.folder, track.relative(track.folder))
+        track_folder = Path(project_folder(track, folder), track.relative(track.folder))
     return {
         "CONDUCTOR_TRACK": track.name,
         "CONDUCTOR_TRACK_DIR": str(track_folder),

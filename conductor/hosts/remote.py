@@ -1,9 +1,10 @@
 """A work folder on a Dask worker, as the orchestrator sees it."""
 
 import asyncio
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -46,11 +47,20 @@ class RemoteFolder:
             raise HostLost(f"The host {self.address.host} has left the cluster.")
         return self._connection
 
-    async def prepare(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
+    async def _on_folder(self, method: str, *arguments: object) -> Any:
+        return await self._host.call("on_folder", self._lease, method, *arguments)
+
+    async def prepare_work(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
         for needed in filter(None, (commit, work)):
             await self._host.send(self._git, needed)
-        arguments = (commit, work, log_name)
-        return dict(await self._host.call("on_folder", self._lease, "prepare", *arguments))
+        return dict(await self._on_folder("prepare_work", commit, work, log_name))
+
+    async def prepare_check(self, commit: str, log_name: str, must_be_fresh: bool) -> bool:
+        await self._host.send(self._git, commit)
+        return bool(await self._on_folder("prepare_check", commit, log_name, must_be_fresh))
+
+    async def remember_files(self) -> None:
+        await self._on_folder("remember_files")
 
     async def run(self, job: Job) -> Exit:
         log = self._bus.logs / Path(job.log).name
@@ -113,18 +123,18 @@ class RemoteFolder:
         return asyncio.wrap_future(in_daemon_thread(perform))
 
     async def changed_files(self) -> list[str]:
-        return list(await self._host.call("on_folder", self._lease, "changed_files"))
+        return list(await self._on_folder("changed_files"))
 
-    async def collect(self, conflicts: dict[str, str]) -> Snapshot:
-        snapshot: Snapshot = await self._host.call("on_folder", self._lease, "collect", conflicts)
-        if snapshot.commit:
-            bundle = await self._host.call("send", snapshot.commit, snapshot.base)
+    async def collect(self, conflicts: dict[str, str], declared: Sequence[str]) -> Snapshot:
+        snapshot: Snapshot = await self._on_folder("collect", conflicts, declared)
+        for commit in filter(None, (snapshot.commit, snapshot.ignored_commit)):
+            bundle = await self._host.call("send", commit, snapshot.base)
             await off_loop(bundles.unbundle, self._git, bundle)
         return snapshot
 
     async def catch_up(self, tip: str) -> bool:
         await self._host.send(self._git, tip)
-        return bool(await self._host.call("on_folder", self._lease, "catch_up", tip))
+        return bool(await self._on_folder("catch_up", tip))
 
     async def release(self) -> None:
         try:

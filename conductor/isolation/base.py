@@ -7,14 +7,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Literal, NamedTuple
 
-from conductor import lock_names
 from conductor.config import Settings
-from conductor.errors import ConductorError
 from conductor.files import write_json
 from conductor.hosts.interface import Hosts, WorkFolder
-from conductor.journal.values import Snapshot
+from conductor.journal.values import Snapshot, WorktreeUse
 from conductor.landing.checks import Checks
 from conductor.landing.work import FinishedWork
+from conductor.plan.model import Plan
 from conductor.schedule.records import Attempt
 from conductor.track.exclusive import exclusively
 from conductor.track.store import TrackStore
@@ -28,6 +27,7 @@ class Collected(NamedTuple):
 
     snapshot: Snapshot | None = None
     ref: str | None = None  # where the snapshot's commit is saved
+    ignored_ref: str | None = None  # and that of its ignored files
     files: tuple[str, ...] = ()  # with no snapshot: those written under its locks
 
 
@@ -61,13 +61,20 @@ class Isolation(ABC):
     def _checks(self) -> Checks:
         return Checks(self._track, self._settings, self.hosts)
 
+    @abstractmethod
     def require_ready(self) -> None:
         """Raises if a run could not work."""
-        for pattern in self._settings.copy:
-            try:
-                lock_names.normalize(pattern)
-            except ConductorError as error:
-                raise ConductorError(f"conductor.toml: copy: {error}") from None
+
+    @abstractmethod
+    def why_unconfined(self) -> str | None:
+        """None if the known agents cannot write to the user's checkout."""
+
+    @abstractmethod
+    async def rehearse(self) -> None:
+        """Does what a run would without any task: set-up, `verify`, a commit.
+
+        Raises if it fails.
+        """
 
     @abstractmethod
     def caveats(self) -> list[str]:
@@ -115,8 +122,15 @@ class Isolation(ABC):
         """Checks the work and records its tasks as done, or raises NotLanded."""
 
     @abstractmethod
-    async def finish(self) -> None:
-        """Hands what has landed to the user. Raises MergeLeft if they have to do that."""
+    async def finish(self, plan: Plan) -> None:
+        """Hands what has landed to the user.
+
+        Raises MergeLeft if they have to do that, and WorkReopened if the run has more to do.
+        """
+
+    @abstractmethod
+    async def look_around(self) -> WorktreeUse | None:
+        """Once the workers are gone: says what they may have done outside, and what they leave."""
 
     async def close(self) -> None:
         await self.hosts.close()

@@ -9,12 +9,11 @@ from conductor.files import read_json
 from conductor.isolation.base import PLAN_NOTE
 from conductor.isolation.worktrees import Worktrees
 from conductor.journal.entries import WorkDropped
-from conductor.project import Track, list_tracks
+from conductor.project import Track, git_top, list_tracks
 from conductor.state_folder import state_folder
 from conductor.track.exclusive import AlreadyRunning
 from conductor.track.store import TrackStore
 from conductor.workers.pool import Supervisors
-from conductor.workspace.checkout import Checkout
 from conductor.workspace.git import Git
 
 
@@ -26,11 +25,16 @@ class Cleaned(NamedTuple):
 
 
 def tracks_with_leftovers(root: Path) -> list[Track]:
-    if not (root / ".git").exists():
+    if not (top := git_top(root)):
         return []
-    folder = state_folder(Checkout(Git(root)).common_folder())
+    folder = state_folder(Git(top).common_folder())
     notes = map(read_json, sorted(folder.glob(f"*/{PLAN_NOTE}")))
-    noted = [Track(root, Path(note["plan"])) for note in notes if note.get("root") == str(root)]
+    roots_and_plans = [(Path(note["root"]), Path(note["plan"])) for note in notes if note]
+    noted = [
+        Track(*pair)
+        for pair in roots_and_plans
+        if git_top(pair[0]) == top and pair[0].is_relative_to(root)
+    ]
     begun = [track for track in list_tracks(root) if track.bus.exists()]
     return list(dict.fromkeys([*noted, *begun]))
 
@@ -43,7 +47,7 @@ def clean(track: Track, may_drop: Callable[[list[str]], bool]) -> Cleaned:
             f"{track.name} is running, or its workers may be. "
             f"Run `conductor stop {track.argument}` first."
         )
-    if not (track.root / ".git").exists():
+    if not git_top(track.root):
         return Cleaned(track.name, 0, dropped=[], kept=[])
     worktrees = Worktrees(store, Settings(), Supervisors())
     with worktrees.occupied():

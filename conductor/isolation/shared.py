@@ -9,12 +9,14 @@ from pathlib import Path
 
 from conductor.config import Settings
 from conductor.errors import ConductorError
-from conductor.hosts.interface import Hosts, WorkFolder, WorktreeSetup
+from conductor.hosts.interface import Hosts, WorkFolder
 from conductor.hosts.local import LocalHost
 from conductor.isolation.base import Collected, Isolation
-from conductor.landing.checks import CheckFailed
+from conductor.journal.values import WorktreeUse
+from conductor.landing.checks import Check, CheckFailed
 from conductor.landing.work import FinishedWork
 from conductor.lock_names import RESOURCE
+from conductor.plan.model import Plan
 from conductor.schedule.records import Attempt
 from conductor.state_folder import state_folder
 from conductor.track.outcomes import Failed, record_done
@@ -42,13 +44,31 @@ class SharedFolder(Isolation):
     @cached_property
     def hosts(self) -> Hosts:
         track, bus = self._track, self._store.bus
-        return LocalHost(self._supervisors, bus, track.root, None, WorktreeSetup(), track.owner)
+        return LocalHost(self._supervisors, bus, track.top, track.owner)
+
+    def require_ready(self) -> None:
+        if self._settings.confine is True:
+            raise ConductorError(
+                f"`confine` is true, but {self.why_unconfined()}. Use worktree isolation, in a git "
+                'repository, or set `confine = "auto"`.'
+            )
+
+    def why_unconfined(self) -> str | None:
+        return "in shared isolation your folder is the work folder"
+
+    async def rehearse(self) -> None:
+        if verify := self._settings.verify:
+            try:
+                await self._checks.run(Check([verify], None, "rehearsal"))
+            except CheckFailed as failure:
+                raise ConductorError(f"Mend the project, or `verify`. {failure}") from None
 
     def caveats(self) -> list[str]:
-        return [
+        notes = [
             "In shared isolation nothing is committed, and Conductor cannot vouch for who changed "
             "what, nor for a check that ran beside other work."
         ]
+        return notes + ["So `protect` protects nothing here."] * bool(self._settings.protect)
 
     async def recover(self, has_crashed: bool) -> None:
         pass
@@ -76,10 +96,13 @@ class SharedFolder(Isolation):
             await work.check(self._store, self._checks, None)
         except CheckFailed as failure:
             raise Failed(str(failure)) from None
-        record_done(self._store, work.attempt, work.result(None, work.exited.files))
+        record_done(self._store, work.attempt, work.result(None, work.exited.files, []))
 
-    async def finish(self) -> None:
+    async def finish(self, plan: Plan) -> None:
         pass
+
+    async def look_around(self) -> WorktreeUse | None:
+        return None
 
 
 def _written_since(root: Path, locks: Iterable[str], since: float) -> list[str]:

@@ -10,7 +10,15 @@ from typing import Any, Literal
 from msgspec import field
 
 from conductor.journal.message import Entry, Message, from_json
-from conductor.journal.values import Address, Exit, PlannedTask, Policy, Result, Snapshot
+from conductor.journal.values import (
+    Address,
+    Exit,
+    PlannedTask,
+    Policy,
+    Result,
+    Snapshot,
+    WorktreeUse,
+)
 from conductor.states import ExitCode, HaltReason, RestartCause
 
 
@@ -77,6 +85,7 @@ class RunEnded(OrchestratorEntry, frozen=True, omit_defaults=True):
     error: str | None = None
     merge_left: str | None = None  # why the final merge is left to the user
     is_unmerged: bool = False  # as the user asked
+    worktrees: WorktreeUse | None = None
 
 
 class Notice(OrchestratorEntry, frozen=True):
@@ -91,6 +100,18 @@ class TaskReset(OrchestratorEntry, frozen=True):
 
     TYPE = "TASK_RESET"
     task_ids: list[str]
+
+
+class TaskReopened(OrchestratorEntry, frozen=True):
+    """This done task or unit has broken the branch, as a fresh check shows. Its commit stays.
+
+    It spends a retry, and nothing else starts until it is done again. Its old tick is not believed.
+    """
+
+    TYPE = "TASK_REOPENED"
+    task_ids: list[str]
+    error: str
+    is_final: bool  # it fails, as no attempt can follow
 
 
 class TaskSkipped(OrchestratorEntry, frozen=True):
@@ -191,6 +212,7 @@ class WorkerExited(OrchestratorEntry, frozen=True):
     files: list[str] = field(
         default_factory=list
     )  # in a shared folder: those written under its locks
+    ignored_ref: str | None = None  # where the snapshot's ignored files are saved
 
 
 class CheckStarted(OrchestratorEntry, frozen=True):
@@ -308,6 +330,15 @@ class BranchOpened(OrchestratorEntry, frozen=True):
     tip: str
     base: str  # the user's latest commit that it holds
     target: str  # the user's branch, which the run will merge into
+
+
+class FreshCheckPassed(OrchestratorEntry, frozen=True):
+    """The commands passed on this tree with no leftovers, so it may be merged as it is."""
+
+    TYPE = "FRESH_CHECK_PASSED"
+    tree: str
+    commands: list[str]
+    setup: str | None
 
 
 class MergeStarted(OrchestratorEntry, frozen=True):

@@ -173,6 +173,35 @@ class Snapshot(Struct, frozen=True):
     marked: list[str] = []  # conflicted files that still hold markers
     untouched: list[str] = []  # conflicted files that are as they were handed over
     refusal: str | None = None  # why it can never land
+    ignored: list[str] = []  # files that the task names and git ignores
+    ignored_commit: str | None = None  # which holds those too
+    side_work: str | None = None  # a folder that keeps what it had stashed or left on a branch
+
+
+class FlagKind(StrEnum):
+    CHECK_CHANGED = auto()
+    TEST_DELETED = auto()
+    UNDECLARED = auto()
+    IGNORED = auto()
+    # For these an agent's change is refused, and only a command's is flagged.
+    PROTECTED = auto()
+    LARGE_FILE = auto()
+    SECRET = auto()
+    DEPENDENCIES = auto()
+
+
+class Flag(Struct, frozen=True):
+    """A doubt with which a change has landed, for a person to see."""
+
+    kind: FlagKind
+    detail: str
+
+
+class WorktreeUse(Struct, frozen=True):
+    """How much disk a track's worktrees hold."""
+
+    folder: str
+    bytes: int
 
 
 class Result(Struct, frozen=True):
@@ -183,3 +212,4 @@ class Result(Struct, frozen=True):
     undeclared_files: list[str] = []
     verified: bool = False
     summary: str = ""
+    flags: list[Flag] = []

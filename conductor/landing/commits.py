@@ -1,71 +1,75 @@
-"""Makes the commits that go into the history as the user would: with their hooks and signing."""
+"""Makes the commits that go into the history as the user would: in their style, signed, hooked."""
 
-import re
+import textwrap
+from functools import cached_property
 
 from conductor.config import Settings
-from conductor.errors import ConductorError
 from conductor.hosts.local import LocalHost
-from conductor.landing.checks import CheckFailed
+from conductor.landing.hooks import HookedCommit
+from conductor.landing.subjects import Style, style_of, subjects
 from conductor.plan.model import Task
-from conductor.processes import token_under
 from conductor.project import Track
 from conductor.text import one_line, printable
 from conductor.waiting import off_loop
-from conductor.workers.job import Job, Step
 from conductor.workspace.branch import Branch
+from conductor.workspace.source import Source
+
+_BODY_WIDTH = 72
 
 
 class Committer:
     """Always works on this machine, where the hooks and the keys are."""
 
-    def __init__(self, track: Track, settings: Settings, branch: Branch, host: LocalHost) -> None:
+    def __init__(
+        self, track: Track, settings: Settings, branch: Branch, source: Source, host: LocalHost
+    ) -> None:
         self._track = track
         self._settings = settings
         self._branch = branch
+        self._source = source
         self._host = host
+        self._have_hooks_passed = False
 
-    def subject(self, title: str, task_id: str, task_type: str) -> str:
+    @cached_property
+    def _style(self) -> Style:
+        """Of the user's own commits: Conductor's would otherwise come to outvote them."""
+        others = ("--no-merges", "--invert-grep", "--grep=^Conductor-Track:", "--no-show-signature")
+        subjects = self._branch.git.ask("log", "-30", "--format=%s", *others, "HEAD", "--") or ""
+        return style_of([line for line in subjects.splitlines() if "he progress of " not in line])
+
+    def _subjects(self, title: str, task_id: str, task_type: str) -> list[str]:
         values = {"track": self._track.name, "id": task_id, "type": task_type, "title": title}
-        template = self._settings.commit_subject
-        subject = re.sub(r"\{(track|id|type|title)\}", lambda key: values[key[1]], template)
-        return one_line(subject, 100)
+        return subjects(self._settings.commit_subject, self._style, values)
 
-    def message(self, tasks: list[Task], summary: str) -> str:
-        subject = self.subject(tasks[-1].title, tasks[-1].id, tasks[-1].type)
+    def messages_for_marks(self) -> list[str]:
+        title = f"Record the progress of {self._track.name}"
+        return [f"{subject}\n" for subject in self._subjects(title, "plan", "chore")]
+
+    def messages_for(self, tasks: list[Task], summary: str) -> list[str]:
+        """The best first. The last ones leave out the summary, which a hook may dislike."""
         # Indented, so that nothing an agent wrote can pass for a trailer.
-        lines = printable(summary)[:2000].strip().splitlines()
-        body = "\n".join(f"  {line}".rstrip() for line in lines)
+        body = "\n".join(
+            textwrap.fill(line, _BODY_WIDTH, initial_indent="  ", subsequent_indent="  ")
+            for line in printable(summary)[:2000].strip().splitlines()
+        )
         trailers = [f"Conductor-Track: {one_line(self._track.name)}"]
         trailers += [f"Conductor-Task: {one_line(task.id)}" for task in tasks]
-        return "\n\n".join(filter(None, [subject, body, "\n".join(trailers)])) + "\n"
+        return [
+            "\n\n".join(filter(None, [subject, text, "\n".join(trailers)])) + "\n"
+            for text in dict.fromkeys([body, ""])
+            for subject in self._subjects(tasks[-1].title, tasks[-1].id, tasks[-1].type)
+        ]
 
-    async def commit(self, tree: str, message: str, parent: str, log_name: str) -> str:
-        """Raises CheckFailed if a hook refuses. Only hooks need a work folder."""
-        hooks = await off_loop(self._branch.commit_hooks)
+    async def commit(self, tree: str, messages: list[str], parent: str, log_name: str) -> str:
+        """Raises CheckFailed if a hook refuses the change, or else HooksRefuseAll."""
+        hooks = await off_loop(self._source.commit_hooks)
         if not hooks:
-            return await off_loop(self._branch.commit, tree, message, parent)
+            return await off_loop(self._branch.commit, tree, messages[0], parent)
         folder = await self._host.lease(for_check=True)
         try:
-            await folder.prepare(parent, None, log_name)
-            await off_loop(folder.worktree.show, tree)
-            settings = [f"core.hooksPath={hooks}", "gc.auto=0", "maintenance.auto=false"]
-            git = ["git", *(word for setting in settings for word in ("-c", setting))]
-            job = Job(
-                token_under(self._track.owner),
-                [Step([*git, "commit", "-q", "--cleanup=whitespace", "-m", message], {})],
-                folder.address.folder,
-                str(self._host.bus.log(log_name, "check")),
-                self._settings.time_for_checks,
-            )
-            exit = await folder.run(job)
-            if exit.was_cut_off or (exit.code and "failed to write commit object" in exit.output):
-                raise ConductorError(
-                    f"git could not make the commit. Mend that and run again.\n{exit.output}"
-                )
-            if exit.code:
-                raise CheckFailed(
-                    f"A commit hook refused the change: `git commit` {exit.describe()}"
-                )
-            return await off_loop(folder.worktree.git.run, "rev-parse", "HEAD")
+            attempt = HookedCommit(self._track, self._settings, folder, hooks, parent, log_name)
+            commit = await attempt.make(tree, messages, self._have_hooks_passed)
         finally:
             await folder.release()
+        self._have_hooks_passed = True
+        return commit

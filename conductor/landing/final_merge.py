@@ -5,9 +5,11 @@ from pathlib import Path
 from filelock import AsyncFileLock
 
 from conductor.journal.entries import MergeEnded, MergeStarted
-from conductor.landing.checks import CheckFailed, Checks
+from conductor.landing.checks import CheckFailed, check_commands
 from conductor.landing.commits import Committer
+from conductor.landing.fresh import FreshChecks
 from conductor.landing.marks_commit import commit_marks
+from conductor.plan.model import Plan
 from conductor.text import some
 from conductor.track.store import TrackStore
 from conductor.waiting import off_loop, to_the_end
@@ -21,6 +23,10 @@ class MergeLeft(Exception):
     """Why the merge is left to the user."""
 
 
+class WorkReopened(Exception):
+    """A task has turned out not to be done, so it is too early to merge."""
+
+
 async def finish_cut_short(store: TrackStore, checkout: Checkout) -> None:
     if store.state.merge:
         merge, began = store.state.merge
@@ -29,28 +35,30 @@ async def finish_cut_short(store: TrackStore, checkout: Checkout) -> None:
 
 
 class FinalMerge:
-    """Moves the user's branch once, or raises MergeLeft. Nothing is forced."""
+    """Moves the user's branch once, to a tree that has passed a fresh check. Nothing is forced."""
 
     def __init__(
         self,
         store: TrackStore,
         branch: Branch,
         checkout: Checkout,
-        checks: Checks,
+        fresh: FreshChecks,
         committer: Committer,
+        plan: Plan,
         verify: str | None,
     ) -> None:
         self._store = store
         self._branch = branch
         self._checkout = checkout
         self._git = checkout.git
-        self._checks = checks
+        self._fresh = fresh
+        self._plan = plan
         self._committer = committer
         self._verify = verify
         self._target = str(store.state.branch.target)
 
     async def run(self, turn_lock: Path) -> None:
-        """Tracks that end together take turns at the checkout, by `turn_lock`."""
+        """Raises MergeLeft or WorkReopened. Tracks that end together take turns by `turn_lock`."""
         for _ in range(_TRIES):
             old = await off_loop(self._git.commit_of, self._target)
             has_news = await self._has_news_for(old)
@@ -95,13 +103,29 @@ class FinalMerge:
                 raise MergeLeft(f"it conflicts with your new commits in {some(merged.conflicts)}")
             message = f"Merge branch '{branch.name}'\n"
             commit = await off_loop(branch.commit, merged.tree, message, old, commit)
-        if self._verify and commit != self._store.state.branch.landed_tip:
-            try:
-                await self._checks.run([self._verify], commit, "merge")
-            except CheckFailed as failure:
-                why = f"together with your new commits it fails its check. {failure}"
-                raise MergeLeft(why) from None
+        if failure := await self._failure_of(commit):
+            await self.require_sound_tip()
+            raise MergeLeft(f"together with your new commits it fails its check. {failure}")
         return commit
+
+    async def _failure_of(self, commit: str) -> CheckFailed | None:
+        """In a fresh check.
+
+        A task's own check is known to fit only the commit that it landed as.
+        """
+        tasks = [self._plan.tasks[task.id] for task in self._fresh.tasks_of(commit)]
+        return await self._fresh.failure_of(commit, check_commands(tasks, self._verify))
+
+    async def require_sound_tip(self) -> None:
+        """Raises unless what has landed passes a fresh check, as it is."""
+        tip, state = self._branch.tip, self._store.state
+        if tip == state.branch.base or not (failure := await self._failure_of(tip)):
+            return
+        if not state.frontier.menders and await self._fresh.reopen_culprit(tip, failure):
+            raise WorkReopened
+        if menders := state.frontier.menders:
+            raise MergeLeft(f"task {menders[0].id} has broken it, and has not mended it.")
+        raise MergeLeft(f"it fails its check in a fresh work folder. {failure}")
 
     async def _fast_forward(self, merge: MergeStarted) -> None:
         checkout = self._checkout

@@ -3,6 +3,7 @@
 from conductor.errors import ConductorError
 from conductor.landing.checks import CheckFailed
 from conductor.landing.commits import Committer
+from conductor.landing.hooks import HooksRefuseAll
 from conductor.plan.marks import MarkedText
 from conductor.plan.metadata import Metadata
 from conductor.track.store import TrackStore
@@ -22,12 +23,12 @@ async def commit_marks(
     if not paths:
         return parent, []
     tree = await off_loop(checkout.tree_with, parent, paths)
-    subject = committer.subject(f"Record the progress of {store.track.name}", "plan", "chore")
+    messages = await off_loop(committer.messages_for_marks)
     try:
-        commit = await committer.commit(tree, f"{subject}\n", parent, "marks")
+        commit = await committer.commit(tree, messages, parent, "marks")
         if not await off_loop(checkout.git.changed, tree, commit):
             return commit, paths
-    except CheckFailed:
+    except (CheckFailed, HooksRefuseAll):
         pass
     store.notice(
         "A commit hook refused or changed the commit of the plan's marks, so they are left "
@@ -38,7 +39,7 @@ async def commit_marks(
 
 def _has_only_our_changes(store: TrackStore, checkout: Checkout, commit: str, path: str) -> bool:
     root = store.track.root
-    file = root / path
+    file = store.track.top / path
     if file.is_symlink() or not file.is_file():
         return False
     committed, current = checkout.git.content(commit, path), file.read_bytes()

@@ -1,23 +1,33 @@
-"""Checks the set-up, with a remedy for each fault. Starts no agent and writes nothing."""
+"""Checks the set-up, with a remedy for each fault. Starts no agent."""
 
+import asyncio
 import os
 import shutil
+import tempfile
+import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from conductor.agents.choice import AgentChooser
 from conductor.agents.known import AGENTS
+from conductor.bus.directory import Bus
 from conductor.bus.locks import Locks
 from conductor.config import FILE_NAME, Settings, load_settings
+from conductor.durations import format_duration
 from conductor.errors import ConductorError, explain
+from conductor.files import remove_folder
+from conductor.isolation.base import Isolation
+from conductor.isolation.choice import isolation_for
 from conductor.plan.reader import load_plan
-from conductor.project import Track, list_tracks
+from conductor.project import Track, git_top, list_tracks
 from conductor.state_folder import state_folder
 from conductor.text import count
 from conductor.track.store import TrackStore
-from conductor.workspace.checkout import Checkout
+from conductor.workers.pool import Supervisors
 from conductor.workspace.git import Git
 
 Level = Literal["ok", "note", "fault"]
@@ -29,7 +39,7 @@ class Finding(NamedTuple):
     text: str
 
 
-def examine(root: Path) -> Iterator[Finding]:
+def examine(root: Path, is_deep: bool = False) -> Iterator[Finding]:
     settings = Settings()
 
     def config() -> tuple[Level, str]:
@@ -37,16 +47,33 @@ def examine(root: Path) -> Iterator[Finding]:
         settings = load_settings(root)
         if not (root / FILE_NAME).exists():
             return "note", f"there is no {FILE_NAME}. `conductor init` writes one."
+        name = os.path.relpath(root / FILE_NAME, git_top(root) or root)
         if not settings.verify:
-            return "note", f"no `verify` is set, so ticks are unverified. Set one in {FILE_NAME}."
-        return "ok", f"{FILE_NAME}, verify = {settings.verify}"
+            return "note", f"no `verify` is set, so ticks are unverified. Set one in {name}."
+        return "ok", f"{name}, verify = {settings.verify}"
 
-    yield _check("config", config)
-    yield _check("git", partial(_git, root, settings))
-    yield _check("agents", partial(_agents, settings))
-    yield _check("state", _state)
-    for track in list_tracks(root):
-        yield _check(f"track {track.name}", partial(_track, track))
+    yield (config_finding := _check("config", config))
+    with _stand_in_track(root) as track:
+        # A cluster's hosts are asked when a run starts.
+        here = replace(settings, cluster=None)
+        yield (git_finding := _check("git", partial(_git, track, here)))
+        if git_finding.level != "fault":
+            yield _check("confine", partial(_confine, track, replace(here, setup=None)))
+        if git_finding.level != "fault" and settings.setup:
+            yield _check("setup", partial(_setup, track, replace(here, confine="auto")))
+        yield _check("agents", partial(_agents, settings))
+        yield _check("state", _state)
+        for found in list_tracks(root):
+            yield _check(f"track {found.name}", partial(_track, found))
+        if is_deep and "fault" not in (config_finding.level, git_finding.level):
+            yield _check("setup and verify", partial(_rehearse, track, here))
+
+
+@contextmanager
+def _stand_in_track(root: Path) -> Iterator[Track]:
+    """One with no plan, whose bus and branch are nobody's."""
+    with tempfile.TemporaryDirectory(prefix="doctor-") as folder:
+        yield Track(root, Path(folder, "plan.md"))
 
 
 def _check(subject: str, check: Callable[[], tuple[Level, str]]) -> Finding:
@@ -57,18 +84,58 @@ def _check(subject: str, check: Callable[[], tuple[Level, str]]) -> Finding:
     return Finding(level, subject, text)
 
 
-def _git(root: Path, settings: Settings) -> tuple[Level, str]:
-    if settings.isolation != "worktree" and not (root / ".git").exists():
-        return (
-            "note",
-            "not a repository, so workers share this folder. `git init` gives each its own.",
-        )
-    if settings.isolation == "shared":
+def _isolation(track: Track, settings: Settings) -> Isolation:
+    return isolation_for(TrackStore(track), settings, Supervisors())
+
+
+def _git(track: Track, settings: Settings) -> tuple[Level, str]:
+    isolation = _isolation(track, replace(settings, confine="auto", setup=None))
+    isolation.require_ready()
+    if isolation.has_worktrees:
+        return "ok", Git(track.top).run("--version")
+    if git_top(track.root):
         return "note", "unused, because isolation is shared."
-    checkout = Checkout(Git(root))
-    checkout.require_repository()
-    checkout.require_ready()
-    return "ok", checkout.git.run("--version")
+    return "note", "not a repository, so workers share this folder. `git init` gives each its own."
+
+
+def _confine(track: Track, settings: Settings) -> tuple[Level, str]:
+    isolation = _isolation(track, settings)
+    isolation.require_ready()
+    if why := isolation.why_unconfined():
+        return "note", f"off, so a worker can write to your checkout: {why}."
+    if settings.confine is True:
+        return "ok", "on, for every worker, set-up and check"
+    return "ok", f"on, for {', '.join(AGENTS)}; `confine = true` adds commands and checks"
+
+
+def _setup(track: Track, settings: Settings) -> tuple[Level, str]:
+    isolation = _isolation(track, settings)
+    isolation.require_ready()
+    if not isolation.has_worktrees:
+        return "note", "unused, because workers share your folder."
+    return "ok", f"{settings.setup}; `conductor doctor --deep` tries it"
+
+
+def _rehearse(track: Track, settings: Settings) -> tuple[Level, str]:
+    isolation, bus = _isolation(track, settings), Bus(track.bus)
+
+    async def rehearse() -> None:
+        try:
+            await isolation.rehearse()
+        finally:
+            await isolation.close()
+
+    bus.open()
+    began = time.monotonic()
+    try:
+        asyncio.run(rehearse())
+    finally:
+        if isolation.has_worktrees:
+            remove_folder(isolation.state_folder)
+    if not settings.verify:
+        return "note", "there is no `verify` to try."
+    place = "a fresh work folder" if isolation.has_worktrees else "your folder"
+    return "ok", f"pass in {place}, in {format_duration(time.monotonic() - began)}"
 
 
 def _agents(settings: Settings) -> tuple[Level, str]:

@@ -133,7 +133,7 @@ class AttemptRunner:
         locks = request.locks
         try:
             if request.action == "find_changed":
-                changed = await folder.changed_files()
+                changed = list(map(self._store.track.from_git, await folder.changed_files()))
                 locks = [lock for lock in locks if any_overlap([lock], changed)]
             elif not await self._isolation.catch_up(folder):
                 reason = "Its changes conflicted with work that landed while it waited for a lock."

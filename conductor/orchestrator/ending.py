@@ -56,7 +56,7 @@ async def save_work(
     try:
         exit = await worker
         holds_only_copy = True
-        snapshot, ref, files = await isolation.collect(folder, attempt)
+        snapshot, ref, ignored_ref, files = await isolation.collect(folder, attempt)
         store.record(
             WorkerExited(
                 attempt.worker_id,
@@ -67,6 +67,7 @@ async def save_work(
                 work_ref=ref,
                 snapshot=replace(snapshot, files=[]) if snapshot else None,  # git knows them
                 files=list(files),
+                ignored_ref=ignored_ref,
             )
         )
         holds_only_copy = False

@@ -9,7 +9,7 @@ from conductor.agents.stream import Launch
 from conductor.bus.directory import Bus
 from conductor.bus.mailbox import Caller, Mailbox
 from conductor.config import Settings
-from conductor.hosts.interface import WorkFolder, job_environment
+from conductor.hosts.interface import WorkFolder, job_environment, project_folder
 from conductor.journal.entries import WorkerExited
 from conductor.journal.message import to_json
 from conductor.landing.checks import check_commands
@@ -48,7 +48,7 @@ class Jobs:
     ) -> Job:
         """`offset` is where the journal stood when the attempt's starting commit was chosen."""
         tasks, settings = self._tasks_of(attempt), self._settings
-        path, is_remote = folder.address.folder, folder.address.host is not None
+        path, is_remote = project_folder(self._store.track, folder), folder.address.host is not None
         bus = Bus(Path(folder.bus_path)) if is_remote else self._store.bus
         mailbox = bus.mailbox(attempt.worker_id).path
         caller = Caller(

@@ -53,9 +53,11 @@ def _judge_change(exit: Exit, snapshot: Snapshot, agent: str | None) -> None:
         raise Failed(f"The conflict in {some(undecided)} was left as it was. Resolve it.")
     if agent and not snapshot.commit and not (exit.verdict and exit.verdict.no_change):
         tools = some(list(dict.fromkeys(exit.denied)))
-        denied = f" It was denied these tools: {tools}." if tools else ""
+        why = f" It was denied these tools: {tools}." if tools else ""
+        if snapshot.ignored:
+            why += f" git ignores what it wrote: {some(snapshot.ignored)}."
         raise Failed(
-            f"The agent exited 0 but changed nothing (edits to the plan do not count).{denied} "
+            f"The agent exited 0 but changed nothing (edits to the plan do not count).{why} "
             "If nothing needs to change, say so with `conductor bus complete --no-change`.\n"
             f"{exit.output}".rstrip()
         )

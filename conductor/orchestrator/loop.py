@@ -53,6 +53,8 @@ class Loop:
         self._wake = asyncio.Event()
         self._error: Exception | None = None
         self._may_have_waiters = True
+        self._began = time.monotonic()
+        store.listeners.append(self._hear)
 
     def halt(self, reason: HaltReason) -> None:
         """Ends the workers, keeping their work, and starts no more."""
@@ -62,14 +64,12 @@ class Loop:
         self._wake.set()
 
     async def run(self, on_turn: Callable[[], None]) -> None:
-        """When it returns or raises, no runner is left."""
+        """When it returns or raises, no runner is left. It can run again if work is reopened."""
         tidy_bus(self._store, keep=self._state.in_flight)
-        self._store.listeners.append(self._hear)
         try:
             self._adopt()
             with woken_by(self._store.bus.bell.parent, self._wake):
-                began = time.monotonic()
-                while self._turn(time.monotonic() - began):
+                while self._turn():
                     on_turn()
                     await self._sleep()
         except BaseException:
@@ -80,12 +80,13 @@ class Loop:
         if self._error:
             raise self._error
 
-    def _turn(self, elapsed: float) -> bool:
+    def _turn(self) -> bool:
         """False once there is nothing left to wait for."""
         self._wake.clear()
         self._store.catch_up()
         for warning in self._store.take_warnings():
             self._store.notice(warning)
+        elapsed = time.monotonic() - self._began
         if self._deadline and elapsed >= self._deadline and not self.halt_reason:
             self.halt(HaltReason.DEADLINE)
         self._mirrors.update_if_due()  # first, for a task that a person has just skipped

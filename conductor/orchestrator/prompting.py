@@ -74,6 +74,7 @@ class PromptWriter:
             files=record.attempt.locks if record.attempt else tasks[0].files,
             checks=checks,
             in_worktree=self._in_worktree,
+            protected=self._settings.protect,
             preamble=self._plan.preamble,
             phase=tasks[0].phase.title,
             phase_notes=tasks[0].phase.notes,

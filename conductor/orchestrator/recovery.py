@@ -1,5 +1,9 @@
 """How a writer takes a track over from the last one, and how it leaves it."""
 
+from contextlib import suppress
+
+from msgspec.structs import replace
+
 from conductor.errors import ConductorError, explain
 from conductor.isolation.base import Isolation
 from conductor.journal.entries import RunEnded
@@ -19,7 +23,11 @@ async def recover(store: TrackStore, isolation: Isolation) -> bool:
     return has_crashed
 
 
-def end_run(store: TrackStore, mirrors: Mirrors, ended: RunEnded) -> None:
+async def end_run(
+    store: TrackStore, isolation: Isolation, mirrors: Mirrors, ended: RunEnded
+) -> None:
+    with suppress(ConductorError, OSError):  # a report must not keep the run from ending
+        ended = replace(ended, worktrees=await isolation.look_around())
     try:
         mirrors.update(is_final=True)
         tidy_bus(store, keep=[attempt.worker_id for attempt in store.state.at_work])

@@ -4,12 +4,13 @@ import asyncio
 import signal
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 from msgspec.structs import replace
 
 from conductor.errors import ConductorError, explain
 from conductor.journal.entries import RunEnded, RunStarted
-from conductor.landing.final_merge import MergeLeft
+from conductor.landing.final_merge import MergeLeft, WorkReopened
 from conductor.orchestrator.attempt import AttemptRunner
 from conductor.orchestrator.jobs import Jobs
 from conductor.orchestrator.loop import Loop
@@ -64,11 +65,10 @@ class Run:
             self._record_start()
             try:
                 await self._isolation.begin(has_crashed)
-                await self._loop.run(on_turn)
-                ended = await self._finish()
+                ended = await self._work(on_turn)
             except (ConductorError, OSError) as error:
                 ended = RunEnded(ExitCode.ERROR, HaltReason.ERROR, explain(error))
-            end_run(self._store, self._mirrors, ended)
+            await end_run(self._store, self._isolation, self._mirrors, ended)
         finally:
             await self._isolation.close()
 
@@ -91,6 +91,12 @@ class Run:
         for text in [*prepared.warnings, *notes]:
             self._store.notice(text)
 
+    async def _work(self, on_turn: Callable[[], None]) -> RunEnded:
+        while True:
+            await self._loop.run(on_turn)
+            with suppress(WorkReopened):
+                return await self._finish()
+
     async def _finish(self) -> RunEnded:
         state, halt_reason = self._store.state, self._loop.halt_reason
         if halt_reason is HaltReason.STOPPED:
@@ -103,9 +109,10 @@ class Run:
         )
         self._mirrors.update()  # the merge commits the marks
         try:
-            return ended if await self._unless_stopped(self._isolation.finish()) else _STOPPED
+            is_finished = await self._unless_stopped(self._isolation.finish(self._prepared.plan))
         except MergeLeft as why:
             return replace(ended, exit_code=code or ExitCode.NEEDS_PERSON, merge_left=str(why))
+        return ended if is_finished else _STOPPED
 
     async def _unless_stopped(self, work: Awaitable[None]) -> bool:
         """False if a signal cut the work short."""

@@ -72,7 +72,7 @@ async def _end_workers(store: TrackStore, isolation: Isolation) -> None:
                 store.notice(str(result))
             elif result:
                 raise result
-        end_run(store, mirrors, RunEnded(ExitCode.STOPPED, HaltReason.STOPPED))
+        await end_run(store, isolation, mirrors, RunEnded(ExitCode.STOPPED, HaltReason.STOPPED))
     finally:
         await isolation.close()
 

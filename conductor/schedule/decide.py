@@ -66,7 +66,10 @@ def _candidates(state: State) -> Iterable[list[TaskRecord]]:
     """Work that waits for nothing but a slot, a lock or the clock; longest remaining path first."""
     if halt_reason(state):
         return
+    menders = state.frontier.menders  # until they are done, any other change would fail its check
     for task in state.frontier.ready:
+        if menders and task not in menders:
+            continue
         tasks = open_members(state, task)
         if not any(member.attempt or member.is_held for member in tasks):
             yield tasks

@@ -107,7 +107,7 @@ def _bring_up_to_date(task: TaskRecord, planned: PlannedTask) -> None:
         task.events.clear()
     task.spec = planned
     if planned.state in (TaskState.DONE, TaskState.SKIPPED):
-        task.final_state, task.question = planned.state, None
+        task.final_state, task.question, task.must_mend = planned.state, None, False
         if not (task.has_our_mark and task.done_as):
             task.done_as = planned.digest
     elif task.is_settled:
@@ -134,6 +134,30 @@ def _discard(state: State, old: list[TaskRecord]) -> None:
             state.tasks.get(task.id) is not task or not task.is_open for task in attempt.tasks
         )
     state.forget_frontier()
+
+
+@_step.register
+def _task_reopened(entry: entries.TaskReopened, state: State, message: Message) -> None:
+    tasks = [_task(state, task_id) for task_id in entry.task_ids]
+    if not all(task.is_done and task.history for task in tasks):
+        raise Misfit("it names a task that has not landed")
+    for task in tasks:
+        task.final_state = TaskState.FAILED if entry.is_final else None
+        task.must_mend, task.is_ticked, task.was_retried = True, False, task.failures > 0
+        task.failures += 1
+        task.error = task.why_not_landed = entry.error
+        if entry.is_final:
+            worker_id = task.history[-1].worker_id
+            failed = entries.TaskFailed(
+                worker_id, task.id, task.attempts, entry.error, task.was_retried
+            )
+            _imply_event(task, failed, message)
+    state.has_failure |= entry.is_final
+    state.forget_frontier()
+
+
+def _imply_event(task: TaskRecord, event: Entry, cause: Message) -> None:
+    task.events[type(event)] = cause._replace(type=event.TYPE, payload=to_json(event))
 
 
 @_step.register
@@ -197,7 +221,7 @@ def _approved(entry: entries.Approved, state: State, message: Message) -> None:
         passed = entries.TaskComplete(
             worker_id=USER, task_id=task.id, summary=task.result.summary, unblocks=unblocks
         )
-        task.events[type(passed)] = message._replace(type=passed.TYPE, payload=to_json(passed))
+        _imply_event(task, passed, message)
 
 
 @_step.register
@@ -333,6 +357,7 @@ def _land(state: State, attempt: Attempt, result: Result, now: float) -> None:
         task.final_state, task.result, task.done_as = TaskState.DONE, result, task.spec.digest
         task.duration = ((attempt.exit_time or now) - attempt.began) / len(attempt.tasks)
         task.error = task.why_not_landed = task.work = task.work_ref = None
+        task.must_mend = False
         _restart_back_off(state, task.spec.agent, now)
     if attempt.is_superseded:
         state.forget_frontier()
@@ -403,6 +428,11 @@ def _branch_opened(entry: entries.BranchOpened, state: State, _: Message) -> Non
     branch.tip, branch.base, branch.target = entry.tip, entry.base, entry.target
     if branch.tip == branch.base:
         branch.unmerged.clear()
+
+
+@_step.register
+def _fresh_check_passed(entry: entries.FreshCheckPassed, state: State, _: Message) -> None:
+    state.fresh_passes.update((entry.tree, command, entry.setup) for command in entry.commands)
 
 
 @_step.register

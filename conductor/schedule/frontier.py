@@ -52,6 +52,7 @@ class Frontier:
         self.remaining_path = longest_paths_from(self.graph, durations)
         self._ranks = {name: (-self.remaining_path[name], n) for n, name in enumerate(tasks)}
 
+        self._menders = [task for task in tasks.values() if task.must_mend]
         self.ready: list[TaskRecord] = []  # open and reached; longest remaining path first
         self._unmet: dict[str, int] = dict(self.graph.in_degree)
         self._cleared: set[str] = set()
@@ -61,6 +62,11 @@ class Frontier:
         for task in tasks.values():
             if task.has_failed:
                 self._block_behind(task)
+
+    @property
+    def menders(self) -> list[TaskRecord]:
+        """The tasks that have broken the branch, and have yet to mend it."""
+        return [task for task in self._menders if not task.is_settled]
 
     def expected_duration(self, task: TaskRecord) -> float:
         if task.spec.gate or task.is_settled:

@@ -35,6 +35,8 @@ def match(state: State, read: list[TaskAsRead]) -> tuple[list[PlannedTask], list
             planned = replace(planned, state=TaskState.DONE)
             if record.history and record.done_as != planned.digest:
                 changed.append(planned.id)
+        elif record and record.must_mend and planned.is_ticked and task.names_commit:
+            planned = replace(planned, state=TaskState.PENDING, is_ticked=False)  # our own old tick
         elif record and planned.is_ticked and distrusts_ticks:
             planned = replace(planned, state=TaskState.PENDING, is_ticked=False)
             undone.append(planned.id)

@@ -30,6 +30,7 @@ class TaskRecord:
     is_held: bool = False  # waits for `approve`
     is_approved: bool = False
     was_reset: bool = False
+    must_mend: bool = False  # it had landed, and was found to have broken the branch
     question: str | None = None
     answers: list[tuple[str | None, str]] = field(default_factory=list)
 

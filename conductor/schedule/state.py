@@ -23,6 +23,7 @@ class State:
         self.has_failure = False  # in the latest run
         self.merge: tuple[MergeStarted, float] | None = None  # begun at that time, and not ended
         self.branch = BranchRecord()
+        self.fresh_passes: set[tuple[str, str, str | None]] = set()  # tree, command and set-up
         self.orphaned_work: list[str] = []  # refs of tasks that have since been edited or reset
         self._frontier: Frontier | None = None
 

@@ -1,6 +1,6 @@
 """What would make a track's run cheaper or quicker."""
 
-from conductor.config import Settings
+from conductor.config import FILE_NAME, Settings
 from conductor.plan.analysis import widest_level
 from conductor.plan.formats.markdown import wording
 from conductor.plan.model import Plan
@@ -24,4 +24,8 @@ def advice(track: Track, plan: Plan, settings: Settings) -> list[str]:
             f"{some(failing, 10)}. Give each `<!-- lands_with: ID -->`, naming the task that "
             "makes them pass; `conductor annotate` proposes it."
         )
+    folders = [folder for folder in track.plan.parents if folder.is_relative_to(track.root)][:-1]
+    if nearer := next((folder for folder in folders if (folder / FILE_NAME).exists()), None):
+        place = track.relative(nearer)
+        notes.append(f"{place}/{FILE_NAME} is not used. To use it, run Conductor in {place}.")
     return notes

@@ -61,7 +61,7 @@ class PlanMarks:
             wanted = self._wanted_mark(record, found, shows_running)
             if wanted != found:
                 text.set(task, wanted)
-            if found.sign == "x" and wanted.sign != "x":
+            if found.sign == "x" and wanted.sign != "x" and not record.must_mend:
                 undone.append(record.id)
             if record.is_done and not record.is_ticked:
                 ticked.append(record.id)

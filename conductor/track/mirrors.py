@@ -24,6 +24,7 @@ _CHANGES_A_MIRROR = (
     entries.TaskRequeued,
     entries.TaskWaiting,
     entries.TaskSkipped,
+    entries.TaskReopened,
     entries.Approved,
 )
 

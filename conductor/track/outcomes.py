@@ -19,8 +19,9 @@ from conductor.journal.values import Result
 from conductor.schedule import decide
 from conductor.schedule.records import Attempt
 from conductor.states import RestartCause
-from conductor.text import one_line, some
+from conductor.text import one_line
 from conductor.track.events import announce, dep_ready
+from conductor.track.flags import describe_flags
 from conductor.track.store import TrackStore
 
 
@@ -69,10 +70,8 @@ def record_done(store: TrackStore, attempt: Attempt, result: Result) -> None:
     ]
     store.record(*done, *map(dep_ready, reached))
     Locks(store.bus).release(attempt.worker_id)
-    if undeclared := result.undeclared_files:
-        store.notice(
-            f"Task {attempt.lead.id} changed files that it did not declare: {some(undeclared)}."
-        )
+    for note in describe_flags(attempt.lead.id, result.flags):
+        store.notice(note)
 
 
 def record_not_landed(store: TrackStore, attempt: Attempt, why: NotLanded) -> None:

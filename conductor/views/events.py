@@ -46,6 +46,9 @@ def describe(state: State, entry: Entry, message: Message) -> Line | None:
             return about(task_id, "retry", one_line(error.partition("\n")[0]), "yellow")
         case entries.TaskFailed(task_id=task_id, error=error):
             return about(task_id, "failed", one_line(error.partition("\n")[0]), "red")
+        case entries.TaskReopened([task_id, *_], error, is_final):
+            word, style = ("failed", "red") if is_final else ("reopen", "yellow")
+            return about(task_id, word, one_line(error.partition("\n")[0]), style)
         case entries.TaskRequeued(task_id=task_id, cause=cause):
             return about(task_id, "requeue", f"{cause}; no retry spent", "yellow")
         case entries.TaskWaiting(task_id=task_id, question=question):

@@ -7,6 +7,7 @@ from datetime import datetime
 
 from conductor.files import Json
 from conductor.journal.entries import RunEnded
+from conductor.journal.message import to_json
 from conductor.journal.values import Result
 from conductor.lock_names import overlap
 from conductor.schedule import decide
@@ -14,6 +15,7 @@ from conductor.schedule.records import Attempt, TaskRecord
 from conductor.schedule.state import State
 from conductor.states import ExitCode, HaltReason, TaskState
 from conductor.text import some
+from conductor.track.flags import describe_flags
 from conductor.track.store import TrackStore
 
 
@@ -45,6 +47,13 @@ def tally(state: State) -> Counter[TaskState]:
     return Counter(state.state_of(task) for task in state.tasks.values())
 
 
+def flag_notes(state: State) -> list[str]:
+    """Of all done tasks. A unit's are told once."""
+    done = [task for task in state.tasks.values() if task.is_done and task.result.flags]
+    leads = [task for task in done if not task.history or task.history[-1].lead is task]
+    return [note for task in leads for note in describe_flags(task.id, task.result.flags)]
+
+
 def log_of(store: TrackStore, task: TaskRecord) -> str | None:
     return str(store.bus.log(task.history[-1].worker_id)) if task.history else None
 
@@ -69,6 +78,8 @@ def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now:
         return "gate: needs approval"
     if task.attempt:
         return "finished; lands with the next run"
+    if frontier.menders and task not in frontier.menders:
+        return f"after {frontier.menders[0].id}, which has to mend the branch"
     members = decide.open_members(state, task)
     if reason := decide.halt_reason(state):
         return f"stopped by --{reason}"
@@ -111,7 +122,7 @@ def next_commands(store: TrackStore) -> list[str]:
         commands.append(f"conductor approve {track} {shlex.quote(task.id)}{note}")
     if store.orchestrator():
         return [*commands, f"conductor wait {track}"]
-    if ended and (ended.merge_left or ended.is_unmerged):
+    if ended and (ended.merge_left or ended.is_unmerged) and not state.frontier.menders:
         commands.append(_merge_command(state, ended))
     if not all(task.is_settled for task in tasks) or _was_cut_short(ended):
         limit = ended.reason if ended else None
@@ -145,6 +156,7 @@ def _task_json(store: TrackStore, task: TaskRecord) -> Json:
         "commit_sha": result.commit_sha,
         "files_modified": result.files_modified,
         "undeclared_files": result.undeclared_files,
+        "flags": [to_json(flag) for flag in result.flags],
         "summary": result.summary or None,
         "error": task.error,
         "blocked_by": task.blocked_by,

@@ -1,5 +1,6 @@
 """What landed, what is stuck, why, and what to type."""
 
+import os
 import time
 from collections.abc import Iterator
 
@@ -7,12 +8,13 @@ from conductor.bus.locks import Locks
 from conductor.durations import format_duration
 from conductor.schedule.records import TaskRecord
 from conductor.states import HaltReason, Outcome, TaskState
-from conductor.text import count, one_line, some
+from conductor.text import count, format_size, one_line, some
 from conductor.track.store import TrackStore
 from conductor.views.lines import STYLES, Line
 from conductor.views.status import (
     branch_name,
     ending_of,
+    flag_notes,
     lock_wait,
     log_of,
     next_commands,
@@ -143,11 +145,18 @@ def closing(store: TrackStore) -> Iterator[Line]:
             "Saved work of tasks since edited or reset: "
             f"{some(list(dict.fromkeys(state.orphaned_work)))}"
         )
+    notes = flag_notes(state)
+    yield from (Line(f"Flag: {one_line(note, 400)}", "yellow") for note in notes[:_LISTED])
+    if len(notes) > _LISTED:
+        yield Line(f"… and {len(notes) - _LISTED} more flags; --json lists them all", "dim")
     if ended and ended.reason in _REASONS:
         yield Line(_REASONS[ended.reason], "yellow")
     if ended and ended.merge_left:
         yield Line(f"{branch_name(state)} was not merged: {ended.merge_left}", "yellow")
     yield from _figures(store)
+    if ended and ended.worktrees and os.path.exists(ended.worktrees.folder):
+        size, track = format_size(ended.worktrees.bytes), store.track.argument
+        yield Line(f"Work folders hold {size}; `conductor clean {track}` frees it.", "dim")
     for number, command in enumerate(next_commands(store)):
         yield Line(f"{'Then' if number else 'Next'}: {command}", "bold")
 

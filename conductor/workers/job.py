@@ -4,6 +4,8 @@ from typing import Self
 
 from msgspec import Struct
 
+from conductor.workers.confinement import Confinement
+
 Environment = dict[str, str | None]  # on top of the supervisor's; None removes a variable
 
 
@@ -12,6 +14,7 @@ class Step(Struct, frozen=True):
     env: Environment
     prompt: str | None = None
     agent: str | None = None  # whose event stream the output is
+    confinement: Confinement | None = None
 
     @classmethod
     def shell(cls, command: str, env: Environment) -> Self:

@@ -7,10 +7,9 @@ import socket
 import subprocess
 import zlib
 from contextlib import suppress
-from pathlib import Path
 
 from conductor.errors import ConductorError
-from conductor.files import write_atomically
+from conductor.files import write_script
 from conductor.processes import Process, python_command
 from conductor.state_folder import state_folder
 from conductor.workers.handle import SupervisorHandle
@@ -25,7 +24,7 @@ class Supervisors:
 
     def warm_up(self) -> socket.socket:
         if not self._forkserver:
-            path = f"{_own_command()}{os.pathsep}{os.environ.get('PATH', os.defpath)}"
+            path = with_own_command(os.environ.get("PATH", os.defpath))
             ours, theirs = socket.socketpair()
             with theirs:
                 forkserver = subprocess.Popen(
@@ -74,13 +73,12 @@ class Supervisors:
             forkserver.wait()
 
 
-def _own_command() -> Path:
-    """A folder whose `conductor` is this one; other tools use the name too."""
-    script = f'#!/bin/sh\nexec {shlex.join(python_command("conductor.cli"))} "$@"\n'.encode()
-    folder = state_folder() / "bin" / f"{zlib.crc32(script):08x}"
+def with_own_command(path: str) -> str:
+    """A value for PATH on which `conductor` is this one; other tools use the name too."""
+    body = f'exec {shlex.join(python_command("conductor.cli"))} "$@"'
+    folder = state_folder() / "bin" / f"{zlib.crc32(os.fsencode(body)):08x}"
     for command in (folder / "conductor", folder / "conductor-dispatch"):
         if not os.access(command, os.X_OK):
             folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(command, script)
-            command.chmod(0o755)
-    return folder
+            write_script(command, body)
+    return f"{folder}{os.pathsep}{path}"

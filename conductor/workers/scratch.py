@@ -1,9 +1,10 @@
 """A job's TMPDIR. Its name follows from the job's token, so it can be found after a crash."""
 
 import os
-import shutil
 from contextlib import suppress
 from pathlib import Path
+
+from conductor.files import remove_folder
 
 
 def scratch_folder(token: str) -> Path:
@@ -11,13 +12,5 @@ def scratch_folder(token: str) -> Path:
 
 
 def remove_scratch(token: str) -> None:
-    folder = scratch_folder(token)
-    try:
-        folder.rmdir()
-    except OSError:
-        for parent, names, _ in os.walk(folder):
-            for name in names:
-                if not os.path.islink(path := os.path.join(parent, name)):
-                    with suppress(OSError):
-                        os.chmod(path, 0o700)  # a read-only folder cannot be emptied
-        shutil.rmtree(folder, ignore_errors=True)
+    with suppress(OSError):
+        remove_folder(scratch_folder(token))

@@ -8,6 +8,7 @@ import ctypes
 import json
 import os
 import select
+import shutil
 import signal
 import subprocess
 import sys
@@ -35,6 +36,13 @@ def _adopt_orphans() -> bool:
     if sys.platform != "linux":
         return False
     return bool(ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0)
+
+
+def _can_start(program: str, folder: str, env: dict[str, str]) -> bool:
+    path = os.pathsep.join(os.path.join(folder, entry) for entry in os.get_exec_path(env))
+    return bool(
+        shutil.which(os.path.join(folder, program) if "/" in program else program, path=path)
+    )
 
 
 class Supervisor:
@@ -156,6 +164,9 @@ class _StepRun:
         )
         if step.prompt is not None:
             stdin.write_text(step.prompt, "utf-8", "replace")
+        argv = step.argv
+        if step.confinement and _can_start(argv[0], job.folder, env):  # else Popen says why not
+            argv = step.confinement.around(argv, scratch_folder(job.token))
         with ExitStack() as theirs:
             ends = []
             for _ in range(2 if self._agent else 1):
@@ -165,7 +176,7 @@ class _StepRun:
                 self._pipes.append(ours)
                 ends.append(end)
             return subprocess.Popen(
-                step.argv,
+                argv,
                 cwd=job.folder,
                 env=env,
                 stdin=theirs.enter_context(stdin.open("rb", buffering=0)),

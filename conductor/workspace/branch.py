@@ -7,10 +7,10 @@ from conductor.errors import ConductorError
 from conductor.text import safe_name
 from conductor.workspace.git import Git
 
-_COMMIT_HOOKS = ("pre-commit", "prepare-commit-msg", "commit-msg", "post-commit")
-
 
 class Branch:
+    """Only the run that holds the track changes it."""
+
     def __init__(self, git: Git, track: str) -> None:
         self.git = git
         self.name = f"conductor/{safe_name(track)}"
@@ -19,9 +19,10 @@ class Branch:
         self.tip = ""  # what Conductor last made it; the ref is only believed at the start of a run
 
     def refuse_if_in_use(self, pool: Path) -> None:
+        """A worker of an earlier release may have it checked out in `pool`, which does no harm."""
         if self.git.commit_of("refs/heads/conductor"):
             raise ConductorError(
-                f"A branch named 'conductor' keeps git from creating {self.name}. "
+                "A branch named 'conductor' keeps git from creating any named conductor/TRACK. "
                 "Rename it: git branch -m conductor conductor-work"
             )
         for path, facts in self.git.worktrees().items():
@@ -33,10 +34,8 @@ class Branch:
 
     def clear_stale_locks(self) -> None:
         """Only for a caller that holds the track and has seen the last run's processes end."""
-        for lock in [
-            self.git.path_of(f"{self.ref}.lock"),
-            *self.git.path_of(self._saved).glob("*.lock"),
-        ]:
+        folder = self.git.common_folder()
+        for lock in [*folder.glob(f"{self.ref}.lock"), *folder.glob(f"{self._saved}/*.lock")]:
             lock.unlink(missing_ok=True)
 
     def read_tip(self) -> None:
@@ -75,15 +74,6 @@ class Branch:
     def drop(self, refs: Iterable[str]) -> None:
         if commands := "".join(f"delete {ref}\n" for ref in set(refs)):
             self.git.run("update-ref", "--stdin", stdin=commands)
-
-    def commit_hooks(self) -> Path | None:
-        """The user's hooks folder, if a commit would run anything in it."""
-        folder = self.git.path_of("hooks")
-        has_hook = any(
-            (folder / name).is_file() and (folder / name).stat().st_mode & 0o111
-            for name in _COMMIT_HOOKS
-        )
-        return folder if has_hook else None
 
     def commit(self, tree: str, message: str, *parents: str) -> str:
         """A commit for the history, signed if the repository signs."""

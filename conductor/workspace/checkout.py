@@ -16,14 +16,14 @@ from conductor.workspace.git import BUSY_PATIENCE, Git
 
 _OPERATIONS = {
     "MERGE_HEAD": "merge",
-    "rebase-merge": "rebase",
-    "rebase-apply": "rebase",
     "CHERRY_PICK_HEAD": "cherry-pick",
     "REVERT_HEAD": "revert",
 }
 
 
 class Checkout:
+    """`git` runs at the top of it."""
+
     def __init__(self, git: Git) -> None:
         self.git = git
 
@@ -52,14 +52,14 @@ class Checkout:
                 f"A {operation} is in progress. Finish it, or run `git {operation} --abort`."
             )
 
-    def common_folder(self) -> Path:
-        return Path(self.git.run("rev-parse", "--path-format=absolute", "--git-common-dir"))
-
     def operation_in_progress(self) -> str | None:
         folder = self.git.path_of("HEAD").parent
-        return next(
-            (operation for name, operation in _OPERATIONS.items() if (folder / name).exists()), None
-        )
+        if (folder / "rebase-merge").exists() or (folder / "rebase-apply").exists():
+            return "rebase"
+        return next((name for ref, name in _OPERATIONS.items() if self._has_ref(ref)), None)
+
+    def _has_ref(self, name: str) -> bool:
+        return self.git.ask("rev-parse", "--verify", "--quiet", name) is not None
 
     def current_branch(self) -> str:
         """Its full ref, or `HEAD` when detached."""
@@ -97,7 +97,8 @@ class Checkout:
         )
 
     def _merge_locks(self, target: str) -> list[Path]:
-        return [self.git.path_of(f"{name}.lock") for name in ("index", "HEAD", "ORIG_HEAD", target)]
+        own = [self.git.path_of(f"{name}.lock") for name in ("index", "HEAD", "ORIG_HEAD")]
+        return [*own, self.git.common_folder() / f"{target}.lock"]
 
     def lasting_lock(self, target: str) -> Path | None:
         """Waits for other git processes, so that a lock found after a crash is known to be
@@ -174,13 +175,13 @@ class Checkout:
     def clear_locks_on_all_refs(self, since: float) -> None:
         """Those that git takes to change any ref, which a run that crashed may have left."""
         names = ("packed-refs.lock", "packed-refs.new", "reftable/tables.list.lock")
-        self._clear_stale([self.common_folder() / name for name in names], since)
+        self._clear_stale([self.git.common_folder() / name for name in names], since)
 
     def _clear_stale(self, locks: list[Path], since: float) -> None:
         """Only those from after that time, and only with no git running that could hold one."""
         if any(map(Path.exists, locks)) and not self._has_live_git():
             for lock in locks:
-                with suppress(FileNotFoundError):
+                with suppress(FileNotFoundError, NotADirectoryError):
                     if since - 1 <= lock.stat().st_mtime:
                         lock.unlink()
 

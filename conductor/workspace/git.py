@@ -6,14 +6,14 @@ import subprocess
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from conductor.errors import ConductorError
 from conductor.processes import GIT_LOCATION, OWNER
 
 OLDEST_GIT = (2, 38)  # `merge-tree --write-tree`
 _BUSY = re.compile(
-    r"\.lock': File exists|could not lock config|failed to read .*commondir|Unable to write index"
+    r"\.lock': File exists|could not lock config|cannot lock references|Unable to write index"
 )
 BUSY_PATIENCE = 15.0
 _TIMEOUT = 1800
@@ -49,12 +49,42 @@ def _lines(items: Iterable[str]) -> str:
     return "".join(f"{item}\n" for item in items)
 
 
+class ChangedFile(NamedTuple):
+    path: str
+    old: str  # the id of its content; empty where there is no such file
+    new: str
+
+    @property
+    def is_added(self) -> bool:
+        return not self.old
+
+
 class Git:
     """Runs git in one folder. `owner` marks its processes."""
 
-    def __init__(self, folder: Path, owner: str = "") -> None:
+    def __init__(
+        self,
+        folder: Path,
+        owner: str = "",
+        env: dict[str, str] | None = None,
+        settings: Iterable[str] = (),
+    ) -> None:
         self.folder = folder
         self.owner = owner
+        self._env = {
+            "GIT_OPTIONAL_LOCKS": "0",
+            "GIT_TERMINAL_PROMPT": "0",
+            "GIT_CEILING_DIRECTORIES": str(folder.parent),
+            "LANGUAGE": "en",
+            OWNER: owner,
+            **(env or {}),
+        }
+        self._options = [word for setting in (*_SETTINGS, *settings) for word in ("-c", setting)]
+
+    @classmethod
+    def bare(cls, folder: Path, owner: str) -> Self:
+        """Named outright, as `safe.bareRepository=explicit` demands."""
+        return cls(folder, owner, {"GIT_DIR": str(folder)})
 
     def at(self, folder: Path) -> "Git":
         return Git(folder, self.owner)
@@ -64,23 +94,9 @@ class Git:
 
         Text is bytes in disguise, so nothing is altered.
         """
-        environment = {
-            name: value for name, value in os.environ.items() if name not in GIT_LOCATION
-        }
-        environment |= {
-            "GIT_OPTIONAL_LOCKS": "0",
-            "GIT_TERMINAL_PROMPT": "0",
-            "LANGUAGE": "en",
-            **(env or {}),
-        }
-        environment |= {"GIT_CEILING_DIRECTORIES": str(self.folder.parent), OWNER: self.owner}
-        command = [
-            "git",
-            "-C",
-            str(self.folder),
-            *(word for s in _SETTINGS for word in ("-c", s)),
-            *args,
-        ]
+        inherited = {name: value for name, value in os.environ.items() if name not in GIT_LOCATION}
+        environment = inherited | self._env | (env or {})
+        command = ["git", "-C", str(self.folder), *self._options, *args]
         deadline = time.monotonic() + BUSY_PATIENCE
         while True:
             try:
@@ -110,7 +126,9 @@ class Git:
     def run(self, *args: str, stdin: str = "", env: dict[str, str] | None = None) -> str:
         result = self.attempt(*args, stdin=stdin, env=env)
         if result.code:
-            raise self.error(args[0], result)
+            raise self.error(
+                next(word for word in args if word[0].isalpha() and "=" not in word), result
+            )
         return result.output.removesuffix("\n")
 
     def error(self, command: str, result: Result) -> GitError:
@@ -132,16 +150,10 @@ class Git:
         """For a command with `-z`."""
         return [entry for entry in self.run(*args).split("\0") if entry]
 
-    def on_paths(self, paths: Iterable[str], *args: str, env: dict[str, str] | None = None) -> None:
+    def on_paths(self, paths: Iterable[str], *args: str) -> None:
         if listing := "\0".join(paths):
-            self.run(
-                "--literal-pathspecs",
-                *args,
-                "--pathspec-from-file=-",
-                "--pathspec-file-nul",
-                stdin=listing,
-                env=env,
-            )
+            from_stdin = ("--pathspec-from-file=-", "--pathspec-file-nul")
+            self.run("--literal-pathspecs", *args, *from_stdin, stdin=listing)
 
     def require_version(self) -> None:
         version = self.run("--version")
@@ -158,17 +170,24 @@ class Git:
     def is_ancestor(self, older: str, newer: str) -> bool:
         return self.ask("merge-base", "--is-ancestor", older, newer) is not None
 
+    def sizes(self, objects: Iterable[str]) -> dict[str, int]:
+        """Of those that exist."""
+        if not (asked := _lines(objects)):
+            return {}
+        listing = self.run("cat-file", "--batch-check=%(objectname) %(objectsize)", stdin=asked)
+        answers = (line.split() for line in listing.splitlines())
+        return {name: int(size) for name, size in answers if size != "missing"}
+
     def not_held(self, commits: set[str], *holders: str) -> set[str]:
         """Those of the commits that none of `holders` leads to, or that are gone altogether."""
-        if not commits:
-            return set()
-        asked = list(commits)
-        kinds = self.run(
-            "cat-file", "--batch-check=%(objecttype)", stdin=_lines(asked)
-        ).splitlines()
-        present = {commit for commit, kind in zip(asked, kinds, strict=True) if kind == "commit"}
+        if not (present := set(self.sizes(commits))):
+            return commits
         beyond = self.run("rev-list", "--stdin", "--not", *holders, stdin=_lines(present))
         return commits - (present - set(beyond.split()))
+
+    def common_folder(self) -> Path:
+        """The `.git` that a repository's linked worktrees share."""
+        return Path(self.run("rev-parse", "--path-format=absolute", "--git-common-dir"))
 
     def path_of(self, name: str) -> Path:
         """Where git keeps a file of its own for this worktree."""
@@ -180,8 +199,21 @@ class Git:
         listed = (record.removeprefix("worktree ").split("\0") for record in records if record)
         return {Path(path): facts for path, *facts in listed}
 
-    def changed(self, before: str, after: str) -> list[str]:
-        return self.entries("diff-tree", "-r", "-z", "--name-only", "--no-renames", before, after)
+    def changed(self, before: str, after: str, *options: str) -> list[str]:
+        options = ("-r", "-z", "--name-only", "--no-renames", *options)
+        return self.entries("diff-tree", *options, before, after)
+
+    def changed_files(self, before: str, after: str) -> list[ChangedFile]:
+        entries = self.entries("diff-tree", "-r", "-z", "--raw", "--no-renames", before, after)
+        files = []
+        for facts, path in zip(entries[::2], entries[1::2], strict=True):
+            old, new = (name if name.strip("0") else "" for name in facts.split()[2:4])
+            files.append(ChangedFile(path, old, new))
+        return files
+
+    def read(self, blob: str) -> bytes:
+        """As it is stored. Empty if there is no such content."""
+        return os.fsencode(self.attempt("cat-file", "blob", blob).output) if blob else b""
 
     def blob(self, tree: str, path: str) -> str:
         """The id of a file's content; empty if there is no such file."""
@@ -203,21 +235,17 @@ class Git:
         )
 
     def apply(self, work: str, onto: str) -> Merge:
-        """Merges just the change that `work` makes to its parent, which `onto` may no longer
-        descend from.
-        """
+        """Merges just the change that `work` makes to its parent, which `onto` may lack."""
         return self.merge(self.private_commit(f"{onto}^{{tree}}", f"{work}^"), work)
 
-    def private_commit(self, tree: str, parent: str) -> str:
+    def private_commit(self, tree: str, parent: str, date: float | None = None) -> str:
         """A commit that only carries work about. It never becomes history, so it is not signed."""
-        identity = ("-c", "user.name=Conductor", "-c", "user.email=conductor@localhost")
-        return self.run(
-            *identity,
-            "commit-tree",
-            "--no-gpg-sign",
-            "-p",
-            parent,
-            "-m",
-            "Work that has not landed",
-            tree,
-        )
+        facts = {"NAME": "Conductor", "EMAIL": "conductor@localhost"}
+        facts["DATE"] = f"@{int(date or time.time())} +0000"
+        env = {
+            f"GIT_{role}_{key}": value
+            for role in ("AUTHOR", "COMMITTER")
+            for key, value in facts.items()
+        }
+        options = ("--no-gpg-sign", "-p", parent, "-m", "Work that has not landed")
+        return self.run("commit-tree", *options, tree, env=env)

@@ -1,83 +1,123 @@
 """Turns whatever a worker left in its worktree into one commit."""
 
+import glob
+import os
 import re
-import shutil
-from collections.abc import Iterable
-from itertools import takewhile
+from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from conductor.journal.values import Snapshot
+from conductor.lock_names import RESOURCE
 from conductor.workspace.git import Git
+from conductor.workspace.private_repository import PrivateRepository
+from conductor.workspace.tracked_files import TrackedFiles
 
-START = "conductor: start"  # in the reflog, where a worker's own moves begin
-_NESTED = re.compile("embedded git repository|does not have a commit checked out")
 _UNDERLINED_HEADINGS = (".md", ".rst", ".adoc")
+_NEVER_WORK = {"node_modules", "__pycache__", ".venv", ".git"}
+_MOST_IGNORED = 1000
+
+
+class Start(NamedTuple):
+    """What the worker was handed."""
+
+    commit: str
+    time: float  # also the date of its snapshots, so one taken again after a crash is the same
+    carried: Collection[str]  # new files of its earlier work that git did not ignore
 
 
 def take_snapshot(
-    git: Git, git_folder: Path, start: str, never_lands: Iterable[str], conflicts: dict[str, str]
+    files: TrackedFiles,
+    repository: PrivateRepository,
+    start: Start,
+    never_lands: Iterable[str],
+    conflicts: dict[str, str],
 ) -> Snapshot:
-    """Works on a copy of the index. `never_lands` are files and folders."""
-    base, index = _base(git, start), git_folder / "conductor-index"
-    index.with_suffix(".lock").unlink(missing_ok=True)
-    shutil.copy2(git_folder / "index", index)
-    env = {"GIT_INDEX_FILE": str(index)}
-    unmerged = [entry.partition("\t")[2] for entry in git.entries("ls-files", "-zu")]
-    _add_all(git, env)
-    tree = git.run("write-tree", env=env)
-    files = git.changed(base, tree)
-    exact = set(never_lands)
-    folders = tuple(path.rstrip("/") + "/" for path in exact)
-    if dropped := [path for path in files if path in exact or path.startswith(folders)]:
-        git.on_paths(dropped, "reset", "-q", base, env=env)
-        tree = git.run("write-tree", env=env)
-        files = git.changed(base, tree)
+    """`never_lands` are files and folders. The worker's own index and HEAD are only read."""
+    git = files.git
+    base = repository.base(start.commit)
+    hints = repository.hints() if base else None
+    base = base or start.commit
+    tree = files.write_tree(base, hints, start.carried)
+    changed = git.changed(base, tree)
+    if dropped := _among(changed, never_lands):
+        git.on_paths(dropped, "reset", "-q", base)
+        tree = git.run("write-tree")
+        changed = git.changed(base, tree)
+
     # Only files that have been in a conflict: a task may well write about markers.
-    moved = ("diff-tree", "-r", "-z", "--name-only", "-G^(<{7}|>{7}) [0-9a-f]{40}", base, tree)
-    suspects = dict.fromkeys([*conflicts, *unmerged, *(git.entries(*moved) if conflicts else [])])
+    suspects = [*conflicts, *(hints.unmerged if hints else [])]
+    if conflicts:  # a file may have been renamed with its markers in it
+        marker = "-G^(<{7}|>{7}) [0-9a-f]{40}"
+        suspects += git.changed(base, tree, marker)
     return Snapshot(
         base,
-        git.private_commit(tree, base) if files else None,
-        files,
-        marked=[path for path in suspects if _markers(git, tree, path) > _markers(git, base, path)],
+        git.private_commit(tree, base, start.time) if changed else None,
+        changed,
+        marked=[
+            path
+            for path in dict.fromkeys(suspects)
+            if _markers(git, tree, path) > _markers(git, base, path)
+        ],
         untouched=[path for path, blob in conflicts.items() if git.blob(tree, path) == blob],
     )
 
 
-def _base(git: Git, start: str) -> str:
-    """A worker that amended or reset means its tree.
-
-    One that checked out an older commit has undone nothing.
-    """
-    fork = git.ask("merge-base", "HEAD", start) or start
-    if fork == start:
-        return start
-    moves = (git.ask("reflog", "-200", "--format=%gs", "HEAD") or "").splitlines()
-    return (
-        fork
-        if any(move.startswith("checkout:") for move in takewhile(lambda m: m != START, moves))
-        else start
-    )
-
-
-def _add_all(git: Git, env: dict[str, str]) -> None:
-    """A repository that a scaffolding tool made inside would land as an empty link, so it is
-    dissolved.
-    """
-    result = git.attempt("-c", "core.safecrlf=false", "add", "-A", env=env)
-    if _NESTED.search(result.errors):
-        modules = git.ask("config", "-f", ".gitmodules", "--get-regexp", r"\.path$") or ""
-        for folder in git.entries("ls-files", "-zo", "--exclude-standard"):
-            if folder.endswith("/") and f".path {folder[:-1]}\n" not in modules + "\n":
-                git.on_paths([folder[:-1]], "rm", "-qf", "--cached", "--ignore-unmatch", env=env)
-                shutil.rmtree(git.folder / folder / ".git", ignore_errors=True)
-        result = git.attempt("-c", "core.safecrlf=false", "add", "-A", env=env)
-    if result.code:
-        raise git.error("add", result)
+def _among(paths: Iterable[str], files_and_folders: Iterable[str]) -> list[str]:
+    exact = set(files_and_folders)
+    folders = tuple(path.rstrip("/") + "/" for path in exact)
+    return [path for path in paths if path in exact or path.startswith(folders)]
 
 
 def _markers(git: Git, tree: str, path: str) -> int:
     divider = b"" if path.endswith(_UNDERLINED_HEADINGS) else rb"|^={7}\r?$"
-    return len(
-        re.findall(rb"(?m)^(?:<{7}|>{7}|\|{7})(?: |\r?$)" + divider, git.content(tree, path) or b"")
+    marker = rb"(?m)^(?:<{7}|>{7}|\|{7})(?: |\r?$)" + divider
+    return len(re.findall(marker, git.content(tree, path) or b""))
+
+
+def keep_ignored(
+    files: TrackedFiles, start: Start, declared: Iterable[str], never_lands: Iterable[str]
+) -> tuple[list[str], str | None]:
+    """The files that the task names and the worker wrote, but git ignores; and a commit of them."""
+    git = files.git
+    named = {path for name in declared for path in _named_by(files.folder, name)}
+    listing = (
+        git.attempt("check-ignore", "-z", "--stdin", stdin="\0".join(named)) if named else None
     )
+    ignored = filter(None, listing.output.split("\0")) if listing else ()
+    written = {
+        path
+        for name in ignored
+        for path in _files_under(files.folder, name)
+        if os.lstat(files.folder / path).st_ctime > start.time
+    }
+    paths = sorted(written.difference(_among(written, never_lands)))[:_MOST_IGNORED]
+    if not paths:
+        return [], None
+    before = git.run("write-tree")
+    git.on_paths(paths, "add", "-f")
+    commit = git.private_commit(git.run("write-tree"), start.commit, start.time)
+    git.run("read-tree", "--reset", before)
+    return paths, commit
+
+
+def _named_by(folder: Path, name: str) -> list[str]:
+    """A folder or `dir/**` names itself, and not the caches inside it."""
+    name = name.removesuffix("/**")
+    if name.startswith(RESOURCE):
+        return []
+    if os.path.lexists(folder / name):
+        return [name]
+    return [
+        path
+        for path in glob.iglob(name, root_dir=folder, recursive=True)
+        if _NEVER_WORK.isdisjoint(path.split("/"))
+    ]
+
+
+def _files_under(folder: Path, name: str) -> list[str]:
+    path = folder / name
+    if path.is_symlink() or not path.is_dir():
+        return [name]
+    found = (str(file.relative_to(folder)) for file in path.rglob("*") if not file.is_dir())
+    return [file for file in found if _NEVER_WORK.isdisjoint(file.split("/"))]
