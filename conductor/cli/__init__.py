@@ -4,9 +4,17 @@ import gc
 import json
 import os
 import sys
+from typing import NoReturn
 
 from conductor.errors import ConductorError, explain
 from conductor.text import printable
+
+
+def _exit_at_once(code: int) -> NoReturn:
+    """Taking the interpreter down in order would be a tenth of a bus call."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        stream.flush()
+    os._exit(code)
 
 
 def main() -> None:
@@ -18,7 +26,7 @@ def main() -> None:
         if arguments[:1] == ["bus"]:
             from conductor.cli import bus
 
-            sys.exit(bus.run(arguments[1:]))
+            _exit_at_once(bus.run(arguments[1:]))
         from conductor.cli import app
 
         sys.exit(app.run(arguments))
