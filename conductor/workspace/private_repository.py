@@ -12,14 +12,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from conductor.files import remove_folder, write_script
+from conductor.workspace.git import Git
 from conductor.workspace.source import Setting, Source
 
 _START = "conductor: start"  # in the reflog, where a worker's own moves begin
+_COPIED_REFS = "refs-at-start"
 
 
 class Hints(NamedTuple):
     """What a worker has told git and its files alone do not show. None of it can hide an edit."""
 
+    tracked: set[str]
     tracked_though_ignored: set[str]
     not_checked_out: list[str]  # by a sparse checkout of its own, so not deleted
     unmerged: list[str]
@@ -27,7 +30,7 @@ class Hints(NamedTuple):
 
 class PrivateRepository:
     def __init__(self, source: Source, folder: Path) -> None:
-        self.git = source.git.at(folder)
+        self.git = Git(folder, source.git.owner, settings=source.without_hooks)
         self.path = folder / ".git"
         self._source = source
 
@@ -41,7 +44,9 @@ class PrivateRepository:
         )
         self.path.chmod(0o700)  # the settings may hold a token
         self._write("objects/info/alternates", f"{source.objects}\n")
-        self._write("packed-refs", source.refs())
+        refs = source.refs()
+        self._write("packed-refs", refs)
+        self._write(_COPIED_REFS, refs)
         if source.shallow_ends:
             self._write("shallow", source.shallow_ends)
         self._add_settings([*source.inherited_settings, Setting("gc.auto", "0")])
@@ -66,9 +71,11 @@ class PrivateRepository:
         hooks.mkdir()
         if configured and not configured.startswith(("/", "~")):
             return  # it names a folder of the worktree's own
-        for hook in self._source.hooks.glob("*"):
-            if hook.is_file() and hook.suffix != ".sample":
-                shutil.copy(hook, hooks)
+        for original in self._source.hooks.glob("*"):
+            if original.is_dir():  # such as `pre-commit.d`, which a hook looks for beside itself
+                shutil.copytree(original, hooks / original.name, ignore_dangling_symlinks=True)
+            elif original.is_file() and original.suffix != ".sample":
+                shutil.copy(original, hooks)
         if configured:
             self._add_settings([Setting("core.hookspath", str(hooks))])
 
@@ -86,7 +93,7 @@ class PrivateRepository:
 
     def move_head(self, commit: str) -> None:
         options = ("--no-deref", "--create-reflog", "-m", _START)
-        self.git.run("-c", "core.hooksPath=/dev/null", "update-ref", *options, "HEAD", commit)
+        self.git.run("update-ref", *options, "HEAD", commit)
 
     def base(self, start: str) -> str | None:
         """The commit that the worker's change stands on. None if this is no longer our repository.
@@ -109,19 +116,35 @@ class PrivateRepository:
             return None
         entries = listing.split("\0")
         return Hints(
-            set(filter(None, ignored.split("\0"))),
+            tracked={entry[2:] for entry in entries},
+            tracked_though_ignored=set(filter(None, ignored.split("\0"))),
             not_checked_out=[entry[2:] for entry in entries if entry[:1] == "S"],
             unmerged=[entry[2:] for entry in entries if entry[:1] == "M"],
         )
 
+    def bring_back(self, hidden: list[str], base: str) -> None:
+        """Writes out those files that the worker changed before its sparse checkout hid them."""
+        if not hidden:
+            return
+        changed = self.git.entries("diff-index", "-z", "--cached", "--name-only", base)
+        absent = [
+            path
+            for path in set(changed).intersection(hidden)
+            if not os.path.lexists(self.git.folder / path)
+        ]
+        options = ("--ignore-skip-worktree-bits", "-z", "--stdin")
+        self.git.run("checkout-index", *options, stdin="\0".join(absent))
+
     def has_work_set_aside(self) -> bool:
-        """Is there a stash, or a commit on a new branch that HEAD lacks?"""
+        """Is there a stash, or a commit on a new branch or tag that HEAD lacks?"""
         if not self.path.is_dir():
             return False
-        listing = self.git.ask("for-each-ref", "--format=%(objectname)", "refs/stash", "refs/heads")
-        commits = set((listing or "").split())
-        own = commits - self._source.git.sizes(commits).keys()
-        return any(not self.git.is_ancestor(commit, "HEAD") for commit in own)
+        copied = self.path / _COPIED_REFS
+        known = copied.read_bytes().splitlines() if copied.is_file() else []
+        held = "".join(f"^{os.fsdecode(line.partition(b' ')[0])}\n" for line in known)
+        own = ("--branches", "--tags", "refs/stash", "--not", "HEAD", "--remotes")
+        found = self.git.attempt("rev-list", "-1", "--ignore-missing", "--stdin", *own, stdin=held)
+        return bool(found.output)
 
     def send(self, commit: str, parent: str) -> None:
         """Gives the source a commit that was made here."""

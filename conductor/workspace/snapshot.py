@@ -38,6 +38,8 @@ def take_snapshot(
     base = repository.base(start.commit)
     hints = repository.hints() if base else None
     base = base or start.commit
+    if hints:
+        repository.bring_back(hints.not_checked_out, base)
     tree = files.write_tree(base, hints, start.carried)
     changed = git.changed(base, tree)
     if dropped := _among(changed, never_lands):

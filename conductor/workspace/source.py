@@ -116,6 +116,16 @@ class Source:
             ]
         return settings
 
+    @cached_property
+    def without_hooks(self) -> list[str]:
+        """Settings that turn off every hook, be it a file or set in config."""
+        names = {
+            key.removesuffix(".event")
+            for _, (key, _) in self._config
+            if key.startswith("hook.") and key.endswith(".event")
+        }
+        return ["core.hooksPath=/dev/null", *(f"{name}.enabled=false" for name in sorted(names))]
+
     def commit_hooks(self) -> CommitHooks:
         """What a commit of the user's would run."""
         paths = [self.hooks / name for name in _COMMIT_HOOKS]

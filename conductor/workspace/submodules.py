@@ -32,7 +32,10 @@ class Submodules:
     def _modules(self) -> list[_Module]:
         if not (self._files.folder / ".gitmodules").is_file():
             return []
-        question = ("config", "-z", "-f", ".gitmodules", "--get-regexp", r"^submodule\.")
+        return self._listed_in("--file=.gitmodules")
+
+    def _listed_in(self, config: str) -> list[_Module]:
+        question = ("config", "-z", config, "--get-regexp", r"^submodule\.")
         entries = (self._files.git.ask(*question) or "").split("\0")
         settings = {key: value for key, _, value in (entry.partition("\n") for entry in entries)}
         return [
@@ -66,6 +69,22 @@ class Submodules:
                 PrivateRepository(inner._source, files.folder).renew(commit, files.index)
                 inner.check_out()
 
+    def prepare_to_read(self, base: str) -> None:
+        """git sees no edit in a submodule that has lost its `.git`, or is now a plain folder."""
+        if not self._indexes.exists():
+            return
+        current = {module.path for module in self._modules()}
+        for module in self._listed_in(f"--blob={base}:.gitmodules"):
+            folder = self._files.folder / module.path
+            commit = self._files.git.blob(":0", module.path)
+            if not commit or (folder / ".git").exists() or not any(folder.glob("*")):
+                continue
+            if module.path in current:
+                inner = self._inside(module, self._source_with(module, commit))
+                PrivateRepository(inner._source, folder).renew(commit, inner._files.index)
+            else:
+                self._files.forget([module.path])
+
     def _users_copy(self, module: _Module, checkout: Path) -> Git | None:
         folder = checkout / module.path
         return self._source.git.at(folder) if (folder / ".git").exists() else None
@@ -80,6 +99,7 @@ class Submodules:
         with _fetching:
             clone.folder.mkdir(parents=True, exist_ok=True)
             clone.run("init", "-q", "--bare", f"--object-format={self._source.object_format}")
+            clone.run("config", "remote.origin.url", url)  # its own submodules' may be relative
             for wanted in ("+refs/heads/*:refs/remotes/origin/*", commit):
                 if not clone.commit_of(commit):
                     # As for `git submodule`, an address from a tracked file is not the user's own.
@@ -94,6 +114,14 @@ class Submodules:
         git.run("-c", f"remote.origin.url={origin}", "submodule", "-q", "init", "--", module.path)
         return git.run("config", f"submodule.{module.name}.url")
 
+    def repositories(self) -> list[PrivateRepository]:
+        """At every depth."""
+        found = []
+        for inner in map(self._through_its_own_git, self._checked_out()):
+            found.append(PrivateRepository(inner._source, inner._files.folder))
+            found += inner.repositories()
+        return found
+
     def have_untracked(self) -> bool:
         inner = map(self._through_its_own_git, self._checked_out())
         return any(module._files.has_untracked() or module.have_untracked() for module in inner)
@@ -105,6 +133,7 @@ class Submodules:
             inner = self._through_its_own_git(module)
             git, files = inner._source.git, inner._files
             commit = head = git.run("rev-parse", "HEAD")
+            inner.prepare_to_read(head)
             tree = files.write_tree(head, PrivateRepository(inner._source, files.folder).hints())
             refusals += inner.secure(head, checkout / module.path)
             if is_dirty := bool(git.changed(head, tree)):

@@ -17,7 +17,7 @@ from conductor.workspace.source import Source
 _SETTINGS = (
     *("core.sparseCheckout=false", "index.sparse=false", "core.splitIndex=false"),
     *("core.ignoreStat=false", "core.untrackedCache=false", "core.safecrlf=false"),
-    *("core.bare=false", "core.hooksPath=/dev/null"),
+    "core.bare=false",
 )
 _NESTED = re.compile("embedded git repository|does not have a commit checked out")
 
@@ -28,7 +28,7 @@ class TrackedFiles:
         self.index = index
         place = {"GIT_DIR": source.git_folder, "GIT_WORK_TREE": folder, "GIT_INDEX_FILE": index}
         env = {name: str(path) for name, path in place.items()}
-        self.git = Git(folder, source.git.owner, env, _SETTINGS)
+        self.git = Git(folder, source.git.owner, env, [*_SETTINGS, *source.without_hooks])
 
     def _unlock(self) -> None:
         """One caller at a time has the folder, so a lock is one that a crash has left."""
@@ -44,6 +44,13 @@ class TrackedFiles:
     def remove_untracked(self, keep: Iterable[str] = ()) -> None:
         """Ignored files stay."""
         self.git.run("clean", "-ffdq", *(f"--exclude=/{_escaped(path)}" for path in keep))
+
+    def remove_repositories(self, tree: str) -> None:
+        """Those that were made in a tracked folder, where `git clean` does not see them."""
+        for entry in self.git.entries("ls-tree", "-rdz", tree):
+            facts, _, path = entry.partition("\t")
+            if " tree " in facts and self._exists(f"{path}/.git"):
+                remove_folder(self.folder / path / ".git")
 
     def has_untracked(self) -> bool:
         """Ignored files count."""
@@ -62,13 +69,21 @@ class TrackedFiles:
             self.git.run("read-tree", base)
         self._add_all()
         if hints:
-            ours, theirs = self.tracked_though_ignored(), hints.tracked_though_ignored
-            theirs = theirs.difference(not_forced)
-            self.git.on_paths(ours - theirs, "rm", "-qf", "--cached")
-            self.git.on_paths(filter(self._exists, theirs - ours), "add", "-f")
+            ignored = self.tracked_though_ignored()
+            untracked = ignored - hints.tracked.difference(not_forced)
+            forced = hints.tracked_though_ignored.difference(ignored, not_forced)
+            self.forget(untracked)
+            self.git.on_paths(filter(self._exists, forced), "add", "-f")
             absent = [path for path in hints.not_checked_out if not self._exists(path)]
             self.git.on_paths(absent, "reset", "-q", base)
         return self.git.run("write-tree")
+
+    def forget(self, paths: Iterable[str]) -> None:
+        """Takes them out of the index, so that whatever is there now is read as new."""
+        if listing := "\0".join(paths):
+            self._unlock()
+            # `git rm` refuses a submodule once `.gitmodules` has been edited.
+            self.git.run("update-index", "--force-remove", "-z", "--stdin", stdin=listing)
 
     def _exists(self, path: str) -> bool:
         return os.path.lexists(self.folder / path)
@@ -88,7 +103,7 @@ class TrackedFiles:
             for folder in [*links, *(path[:-1] for path in untracked if path.endswith("/"))]:
                 is_repository = (self.folder / folder / ".git").exists()
                 if is_repository and f".path {folder}\n" not in f"{modules}\n":
-                    git.on_paths([folder], "rm", "-qf", "--cached", "--ignore-unmatch")
+                    self.forget([folder])
                     remove_folder(self.folder / folder / ".git")
             result = git.attempt("add", "-A")
         if result.code:

@@ -84,6 +84,7 @@ class Worktree:
         made = self._as_setup_made()
         if len(made) < len(self._notes().made):
             self._note(setup="")
+        self.files.remove_repositories(commit)
         self.files.remove_untracked(keep=made)
         self.repository.renew(commit, self.files.index)
         self._submodules.check_out()
@@ -187,6 +188,7 @@ class Worktree:
         if self._is_gone():
             raise WorktreeGone(f"Its worktree {self.path} was deleted.")
         excluded = self._never_lands(never_lands)
+        self._submodules.prepare_to_read(self._notes().base)
         snapshot = take_snapshot(self.files, self.repository, self._start(), excluded, conflicts)
         refusals = self._submodules.secure(snapshot.base, self._source.git.folder)
         return replace(snapshot, refusal=" ".join(refusals) or None)
@@ -217,23 +219,31 @@ class Worktree:
         except DiskFull:
             raise
         except (GitError, FileNotFoundError) as error:
-            kept = self._put_aside(self.path)
+            kept = self._put_aside()
             refusal = f"Its files could not be committed, and are kept in {kept}. {error}"
             return Snapshot(self._notes().base, refusal=refusal)
         if manifests.are_among(snapshot.files):
             self._note(setup="")  # it may have installed what its own manifest names
-        side_work = None
-        if self.repository.has_work_set_aside():
-            side_work = str(self._put_aside(self.repository.path, as_copy=True))
+        side_work = self._keep_side_work()
         return replace(snapshot, ignored=ignored, ignored_commit=commit, side_work=side_work)
 
-    def _put_aside(self, folder: Path, as_copy: bool = False) -> Path:
+    def _place_to_keep(self) -> Path:
         """Out of the pool, where `conductor clean` does not reach."""
-        kept = self.path.parent.with_name(f"kept-{new_token()}")
-        if as_copy:
-            shutil.copytree(folder, kept / folder.name, symlinks=True)
-            return kept
-        folder.rename(kept)
+        return self.path.parent.with_name(f"kept-{new_token()}")
+
+    def _keep_side_work(self) -> str | None:
+        """Copies each repository that has some, and says where to."""
+        kept, folders = self._place_to_keep(), []
+        for repository in [self.repository, *self._submodules.repositories()]:
+            if repository.has_work_set_aside():
+                copy = kept / repository.path.relative_to(self.path)
+                shutil.copytree(repository.path, copy, symlinks=True)
+                folders.append(str(copy.parent))
+        return " and ".join(folders) or None
+
+    def _put_aside(self) -> Path:
+        kept = self._place_to_keep()
+        self.path.rename(kept)
         with suppress(OSError):
             (kept / ".git").unlink()  # the link of a worktree that an earlier release made
         return kept
