@@ -15,6 +15,7 @@ from conductor.workspace.branch import Branch
 from conductor.workspace.source import Source
 
 _BODY_WIDTH = 72
+_MARKS_TITLE = "Record the progress of"
 
 
 class Committer:
@@ -33,16 +34,17 @@ class Committer:
     @cached_property
     def _style(self) -> Style:
         """Of the user's own commits: Conductor's would otherwise come to outvote them."""
-        others = ("--no-merges", "--invert-grep", "--grep=^Conductor-Track:", "--no-show-signature")
-        subjects = self._branch.git.ask("log", "-30", "--format=%s", *others, "HEAD", "--") or ""
-        return style_of([line for line in subjects.splitlines() if "he progress of " not in line])
+        ours = ("--grep=^Conductor-Track:", f"--grep={_MARKS_TITLE}", "--regexp-ignore-case")
+        options = ("-30", "--format=%s", "--no-show-signature", "--no-merges", "--invert-grep")
+        history = self._branch.git.ask("log", *options, *ours, "HEAD", "--") or ""
+        return style_of(history.splitlines())
 
     def _subjects(self, title: str, task_id: str, task_type: str) -> list[str]:
         values = {"track": self._track.name, "id": task_id, "type": task_type, "title": title}
         return subjects(self._settings.commit_subject, self._style, values)
 
     def messages_for_marks(self) -> list[str]:
-        title = f"Record the progress of {self._track.name}"
+        title = f"{_MARKS_TITLE} {self._track.name}"
         return [f"{subject}\n" for subject in self._subjects(title, "plan", "chore")]
 
     def messages_for(self, tasks: list[Task], summary: str) -> list[str]:

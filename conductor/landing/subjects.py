@@ -6,6 +6,7 @@ from enum import Enum, auto
 from conductor.text import one_line
 
 _LONGEST = 100
+_SHORT = 50  # the strictest limit that is in common use
 _TYPES = "build|chore|ci|docs|feat|fix|perf|refactor|revert|style|test"
 _CONVENTIONAL = re.compile(rf"(?:{_TYPES})(?:\([^()]*\))?!?: ")
 _TYPE_BY_TITLE = {
@@ -45,7 +46,8 @@ def subjects(template: str | None, style: Style, values: dict[str, str]) -> list
     else:
         plain = _in_lower_case(title) if style is Style.LOWER_CASE else title
         found = [plain, _conventional(title, values["type"])]
-    return list(dict.fromkeys(one_line(subject, _LONGEST) for subject in found))
+    cut = [one_line(subject, width) for width in (_LONGEST, _SHORT) for subject in found]
+    return list(dict.fromkeys(cut))
 
 
 def _fill(template: str, values: dict[str, str]) -> str:
@@ -53,8 +55,9 @@ def _fill(template: str, values: dict[str, str]) -> str:
 
 
 def _conventional(title: str, task_type: str) -> str:
-    if prefix := _CONVENTIONAL.match(title):
-        return prefix[0] + _in_lower_case(title[prefix.end() :])
+    lowered = title[:1].lower() + title[1:]
+    if prefix := _CONVENTIONAL.match(lowered):
+        return prefix[0] + _in_lower_case(lowered[prefix.end() :])
     by_title = (kind for kind, start in _TYPE_BY_TITLE.items() if re.match(start, title, re.I))
     kind = task_type if re.fullmatch(_TYPES, task_type) else next(by_title, "feat")
     return f"{kind}: {_in_lower_case(title)}"
