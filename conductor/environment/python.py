@@ -5,7 +5,6 @@ It sees all of the user's packages and scripts, and whatever is installed goes i
 
 import json
 import os
-import re
 import shlex
 import shutil
 import subprocess
@@ -14,11 +13,12 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from conductor.environment.checkout_code import is_python_environment
+from conductor.environment.scripts import scripts_run_by
 from conductor.errors import ConductorError
 from conductor.files import write_script
 
 _QUESTION = """
-import json, site, sys, sysconfig
+import json, site, sys, sysconfig, venv
 sites = [site.getusersitepackages()] if site.ENABLE_USER_SITE else []
 scripts = [site.getuserbase() + "/bin"] if site.ENABLE_USER_SITE else []
 sites += site.getsitepackages()
@@ -27,10 +27,6 @@ print(json.dumps([sys.executable, sys.prefix, sites, scripts]))
 """
 _REDIRECT = "_conductor_redirect"
 _PTH = "zz-conductor.pth"  # last, so that what the worktree installs comes first
-_CONDA_CHANGE = re.compile(
-    r"\b(?:conda|mamba|micromamba) +(?:env +)?(?:install|update|upgrade|remove|uninstall)\b[^&;|"
-    r"\n]*"
-)
 
 
 class UsersPython(NamedTuple):
@@ -62,7 +58,7 @@ class UsersPython(NamedTuple):
         """A venv or a conda environment, as against an installation."""
         return is_python_environment(Path(self.prefix))
 
-    def lay_over(self, venv: Path, redirect: str) -> None:
+    def lay_over(self, venv: Path, redirect: str, search_path: str) -> None:
         """Makes the venv. `redirect` is a line of Python for it to run as it starts."""
         _run([self.executable, "-m", "venv", "--without-pip", str(venv)], venv.parent)
         sites = [folder for folder in self.site_folders if os.path.isdir(folder)]
@@ -73,43 +69,23 @@ class UsersPython(NamedTuple):
             redirect,
         ]
         (_site_folder(venv) / _PTH).write_bytes(os.fsencode("\n".join(lines) + "\n"))
-        python = shlex.quote(str(venv / "bin/python"))
-        commands = {name: f"{python} -m pip" for name in ("pip", "pip3") if self._has_pip()}
-        for script in reversed(self._scripts()):
-            commands[script.name] = f"{python} {shlex.quote(str(script))}"
-        for name, command in commands.items():
+        for name, command in self._commands(venv / "bin/python", search_path).items():
             if not (venv / "bin" / name).exists():
-                write_script(venv / "bin" / name, f'exec {command} "$@"')
+                write_script(venv / "bin" / name, f'{command} "$@"')
 
-    def _has_pip(self) -> bool:
-        return any(Path(folder, "pip").is_dir() for folder in self.site_folders)
-
-    def _scripts(self) -> list[Path]:
-        """Those that name this Python, and so would run outside the new venv."""
-        named = re.compile(re.escape(os.fsencode(os.path.dirname(self.executable))) + rb"/python")
-        scripts = []
-        for path in (path for folder in self.script_folders for path in Path(folder).glob("*")):
-            if path.is_file() and os.access(path, os.R_OK | os.X_OK):
-                with path.open("rb") as file:
-                    head = b"".join(file.read(1024).splitlines()[:2])  # a long path takes two lines
-                scripts += [path] if head.startswith(b"#!") and named.search(head) else []
-        return scripts
-
-    def refuse_if_changed_by(self, setup: str) -> None:
-        """A command that names the environment, or leaves it to conda, would get past ours."""
-        conda = _CONDA_CHANGE.search(setup)
-        if conda and not re.search(r" (?:-p|--prefix)[ =]", conda[0]):
-            raise ConductorError(
-                f"`setup` would change your conda environment: `{conda[0].strip()}`. Give each "
-                "worktree its own, as in `conda env create -p .conda -f environment.yml`, and use "
-                "`conda run -p .conda` in `verify`."
-            )
-        written = setup.replace("~/", f"{Path.home()}/").replace("$HOME/", f"{Path.home()}/")
-        if self.is_environment and f"{self.prefix}/bin/" in written:
-            raise ConductorError(
-                f"`setup` would change your own environment, {self.prefix}. Leave out its path: "
-                "a plain `pip` or `python` installs into the worktree's environment."
-            )
+    def _commands(self, python: Path, search_path: str) -> dict[str, str]:
+        """To stand in for the programs that would run outside the new venv; each by name."""
+        quoted, commands = shlex.quote(str(python)), {}
+        has_pip = any(Path(folder, "pip").is_dir() for folder in self.site_folders)
+        for name in ("pip", "pip3"):
+            if has_pip:
+                commands[name] = f"exec {quoted} -m pip"
+            elif other := shutil.which(name, path=search_path):  # uv's venvs have none
+                commands[name] = f"PIP_PYTHON={quoted} exec {shlex.quote(other)}"
+        scripts = scripts_run_by(Path(self.executable), self.script_folders, search_path)
+        for script in reversed(scripts):
+            commands[script.path.name] = f"exec {script.command_with(python)}"
+        return commands
 
 
 def has_installs(venv: Path) -> bool:
@@ -134,7 +110,8 @@ def write_redirect(folder: Path, checkout: Path, worktree: Path) -> str:
         f"    {install}\n"
         f"    {_REDIRECT}.run_hidden_sitecustomize({str(folder)!a})\n"
     )
-    return f"import sys; sys.path.append({str(folder)!a}); {install}; sys.path.pop()"
+    steps = f"sys.path.append({str(folder)!a}); {install}; sys.path.pop()"
+    return f"import sys; sys.version_info >= (3, 8) and exec({steps!a})"
 
 
 def _run(command: list[str], folder: Path) -> str:
