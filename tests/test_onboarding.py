@@ -8,7 +8,9 @@ import tomllib
 
 import pytest
 import skills_ref
-from harness import SOURCE, task
+from harness import PYTHON, SOURCE, signal_, task
+
+from conductor.onboarding.toolchains import propose
 
 SKILLS = {path.parent.name: path.read_text() for path in SOURCE.glob("skills/*/SKILL.md")}
 
@@ -57,9 +59,122 @@ def test_init_proposes_from_the_repository_and_overwrites_nothing(repo):
     repo.write("package-lock.json", "{}")
     repo.run("init")
     assert tomllib.loads(repo.read("conductor.toml")) == {"verify": "npm test", "setup": "npm ci"}
+    assert "# protect = " in repo.read("conductor.toml")
     assert repo.run("plan", "starter", "--json").json["warnings"] == []
     repo.write("conductor.toml", "jobs = 1")
     assert repo.run("init", "--json").json["written"] == [] and repo.read("conductor.toml") == "jobs = 1"
+
+
+NEW_VENV = "python3 -m venv .venv && . .venv/bin/activate && "
+IN_VENV = ". .venv/bin/activate && "
+PYTEST = "python -m pytest"
+MANAGE = "os.environ.setdefault('DJANGO_SETTINGS_MODULE', 'shop.settings')"
+PACKAGE = "[build-system]\nrequires = []\n[project]\nname = 'calc'\n"
+JEST = '{"scripts": {"test": "jest"}}'
+PROJECTS = {
+    "nothing": ({}, None, None),
+    "make in the venv": (
+        {"requirements.txt": "", "requirements-dev.txt": "", "Makefile": "check:\ntest: check\n"},
+        f"{NEW_VENV}pip install -r requirements.txt -r requirements-dev.txt pytest",
+        f"{IN_VENV}make test",
+    ),
+    "extras and groups": (
+        {"pyproject.toml": f"{PACKAGE}optional-dependencies = {{test = [], gpu = []}}\n[dependency-groups]\ndev = []"},
+        f"{NEW_VENV}pip install 'pip>=25.1' && pip install --group dev -e '.[test]' pytest",
+        IN_VENV + PYTEST,
+    ),
+    "setup.py": (
+        {"setup.py": "setup(extras_require={'dev': []})"},
+        f"{NEW_VENV}pip install -e '.[dev]' pytest",
+        IN_VENV + PYTEST,
+    ),
+    "only settings": ({"pyproject.toml": "[tool.ruff]"}, None, "python3 -m pytest"),
+    "damaged": ({"pyproject.toml": "[", "package.json": "["}, None, "python3 -m pytest"),
+    "uv": (
+        {"uv.lock": 'name = "pytest"', "pyproject.toml": "[dependency-groups]\ntest = []", "Makefile": "test:"},
+        "uv sync --frozen --group test",
+        "uv run make test",
+    ),
+    "uv without pytest": ({"uv.lock": ""}, "uv sync --frozen", f"uv run --with pytest {PYTEST}"),
+    "poetry": (
+        {"poetry.lock": 'name = "pytest"', "pyproject.toml": "[tool.poetry.group.test]\noptional = true"},
+        f"{NEW_VENV}poetry install --with test --no-root",
+        IN_VENV + PYTEST,
+    ),
+    "fresh django": ({"manage.py": MANAGE}, None, "python3 manage.py test"),
+    "django with a front end": (
+        {"manage.py": MANAGE, "requirements.txt": "django\npytest", "package.json": JEST, "package-lock.json": ""},
+        f"{NEW_VENV}pip install -r requirements.txt && npm ci",
+        f"{IN_VENV}python manage.py test && npm test",
+    ),
+    "pytest-django": (
+        {"manage.py": MANAGE, "uv.lock": "pytest-django", "pytest.ini": "DJANGO_SETTINGS_MODULE = shop.test"},
+        "uv sync --frozen",
+        f"uv run {PYTEST}",
+    ),
+    "pytest-django without settings": (
+        {"manage.py": MANAGE, "uv.lock": "pytest-django"},
+        "uv sync --frozen",
+        f"uv run {PYTEST} --ds=shop.settings -o 'python_files=test*.py *_test.py'",
+    ),
+    "yarn 1": ({"yarn.lock": "", "package.json": JEST}, "yarn install --frozen-lockfile", "yarn test"),
+    "yarn berry": ({"yarn.lock": "#\n__metadata:", "package.json": JEST}, "yarn install --immutable", "yarn test"),
+    "pnpm workspace": (
+        {
+            "pnpm-lock.yaml": "",
+            "pnpm-workspace.yaml": "",
+            "package.json": '{"scripts": {"build": "tsc -b"}}',
+            "packages/app/package.json": JEST,
+        },
+        "pnpm install --frozen-lockfile",
+        "pnpm build && pnpm -r --if-present run test",
+    ),
+    "rust with tools": ({"Cargo.toml": "", "package.json": "{}", "requirements.txt": ""}, "cargo fetch", "cargo test"),
+}
+
+
+@pytest.mark.parametrize(("files", "setup", "verify"), PROJECTS.values(), ids=PROJECTS)
+def test_init_pairs_set_up_and_check(project, files, setup, verify):
+    for name, text in files.items():
+        project.write(name, text)
+    proposal = propose(project.root)
+    assert (proposal.setup, proposal.verify) == (setup, verify)
+
+
+def test_the_set_up_of_a_project_that_is_no_package_installs_what_it_lists(project):
+    project.write("pyproject.toml", "[project]\ndependencies = ['a>=1', 'b']\noptional-dependencies.test = ['c']")
+    project.program("python", f'exec {shlex.quote(sys.executable)} "$@"')
+    project.program("pip", 'echo "$@"; cat')
+    out = project.spawn("sh", "-c", propose(project.root).setup.removeprefix(NEW_VENV)).finish().out
+    assert out.splitlines() == ["install -r /dev/stdin pytest", "a>=1", "b", "c"]
+
+
+def test_a_deep_doctor_tries_a_fresh_folder_and_leaves_nothing_behind(repo):
+    repo.write(".gitignore", "local.ini\nlocal_settings.py\nmade")
+    repo.commit()
+    repo.write("local.ini", "")
+    repo.write("local_settings.py", "")
+    repo.program("conda", signal_("conda"))
+    repo.program("check", f"cat made local.ini; {PYTHON} -c 'import local_settings'")
+
+    def examine(config, code):
+        repo.write("conductor.toml", f"worker_cmd = 'true'\n{config}")
+        return repo.run("doctor", "--deep", "--json", code=code).json["checks"][-1]["text"]
+
+    def traces():
+        files = [*repo.root.rglob("*"), *repo.tmp.iterdir(), *repo.home.glob("state/conductor/*")]
+        return {path for path in files if path.name not in ("conductor.toml", "bin")}
+
+    before = traces()
+    assert "not tried" in examine("setup = 'conda install numpy'", code=2)
+    assert not (repo.flags / "conda").exists()
+    text = examine("setup = 'echo no network; exit 3'\nverify = 'true'", code=2)
+    assert "setup command" in text and "no network" in text
+    commands = "setup = 'touch made'\nverify = 'check'"
+    copy = 'copy = ["local.ini", "local_settings.py"]'
+    assert copy in examine(commands, code=2)
+    assert "pass in a fresh work folder" in examine(f"{commands}\n{copy}", code=0)
+    assert traces() == before
 
 
 def test_doctor_gives_a_remedy_for_each_fault(repo):

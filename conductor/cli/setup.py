@@ -33,8 +33,7 @@ def init(
         [
             *lines,
             "Next: check `verify` in conductor.toml, then run `conductor doctor --deep` and "
-            "`conductor "
-            "plan TRACK`.",
+            "`conductor plan TRACK`.",
         ],
     )
 

@@ -38,5 +38,9 @@ def advice_on_missing_files(git: Git, track: Track, settings: Settings, output: 
 
 def _is_named(path: str, output: str) -> bool:
     name = posixpath.basename(path)
+    if name.endswith((".py", ".so")):  # Python names the module that it misses, not the file
+        module = re.escape(name.partition(".")[0])
+        if re.search(rf"(?:No module named|cannot import name) '(?:[\w.]*\.)?{module}'", output):
+            return True
     is_telling = name not in _TOO_COMMON and not name.endswith("_cache") and name != ".message-bus"
     return is_telling and bool(re.search(rf"(?<![\w.-]){re.escape(name)}(?![\w-])", output))

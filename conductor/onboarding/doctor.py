@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -52,20 +52,26 @@ def examine(root: Path, is_deep: bool = False) -> Iterator[Finding]:
             return "note", f"no `verify` is set, so ticks are unverified. Set one in {name}."
         return "ok", f"{name}, verify = {settings.verify}"
 
-    yield (config_finding := _check("config", config))
+    findings = [_check("config", config)]
     with _stand_in_track(root) as track:
         # A cluster's hosts are asked when a run starts.
         here = replace(settings, cluster=None)
-        yield (git_finding := _check("git", partial(_git, track, here)))
-        if git_finding.level != "fault":
-            yield _check("confine", partial(_confine, track, replace(here, setup=None)))
-        if git_finding.level != "fault" and settings.setup:
-            yield _check("setup", partial(_setup, track, replace(here, confine="auto")))
+        findings.append(_check("git", partial(_git, track, here)))
+        if findings[-1].level != "fault":
+            findings.append(_check("confine", partial(_confine, track, replace(here, setup=None))))
+            if settings.setup:
+                findings.append(
+                    _check("setup", partial(_setup, track, replace(here, confine="auto")))
+                )
+        yield from findings
         yield _check("agents", partial(_agents, settings))
         yield _check("state", _state)
         for found in list_tracks(root):
             yield _check(f"track {found.name}", partial(_track, found))
-        if is_deep and "fault" not in (config_finding.level, git_finding.level):
+        # What a run would refuse to start must not be tried either.
+        if is_deep and (faults := [one.subject for one in findings if one.level == "fault"]):
+            yield Finding("note", "setup and verify", f"not tried. Mend {faults[0]} first.")
+        elif is_deep:
             yield _check("setup and verify", partial(_rehearse, track, here))
 
 
@@ -132,6 +138,8 @@ def _rehearse(track: Track, settings: Settings) -> tuple[Level, str]:
     finally:
         if isolation.has_worktrees:
             remove_folder(isolation.state_folder)
+            with suppress(OSError):  # unless the repository's tracks use it
+                isolation.state_folder.parent.rmdir()
     if not settings.verify:
         return "note", "there is no `verify` to try."
     place = "a fresh work folder" if isolation.has_worktrees else "your folder"

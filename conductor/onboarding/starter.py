@@ -1,11 +1,10 @@
 """The first conductor.toml and the first track."""
 
 import json
-import re
 from pathlib import Path
 
 from conductor.config import FILE_NAME
-from conductor.files import read_json
+from conductor.onboarding.toolchains import propose
 from conductor.project import list_tracks
 
 _CONFIG = """\
@@ -19,6 +18,9 @@ _CONFIG = """\
 
 # Ignored files that workers need. They never land.
 # copy = [".env"]
+
+# What an agent's change may not touch, besides this file.
+# protect = [".github", "tests/acceptance"]
 
 # agent = "claude"      # or codex, gemini, opencode; the default is the first on PATH
 # jobs = 5              # workers at once
@@ -46,54 +48,12 @@ Write for an experienced programmer who is new to this project. Say only what th
   <!-- deps: 1.1, 1.2 --> <!-- files: notes/README.md -->
   <!-- verify: grep -q layout.md notes/README.md -->
 """
-# The first whose file exists: its set-up, and its check.
-_TOOLCHAINS = [
-    ("pnpm-lock.yaml", "pnpm install --frozen-lockfile", "pnpm test"),
-    ("yarn.lock", "yarn install --frozen-lockfile", "yarn test"),
-    ("bun.lock*", "bun install --frozen-lockfile", "bun run test"),
-    ("package-lock.json", "npm ci", "npm test"),
-    ("package.json", "npm install --no-package-lock", "npm test"),
-    ("uv.lock", "uv sync --frozen", "uv run pytest"),
-    ("poetry.lock", "poetry install", "poetry run pytest"),
-    ("Cargo.toml", "cargo fetch", "cargo test"),
-    ("go.mod", "go mod download", "go test ./..."),
-    ("Gemfile", "bundle install", "bundle exec rake"),
-    ("pom.xml", None, "mvn -q test"),
-    ("gradlew", None, "./gradlew test"),
-    (
-        "requirements.txt",
-        "python3 -m venv .venv && .venv/bin/pip install -r requirements.txt pytest",
-        ".venv/bin/python -m pytest",
-    ),
-    (
-        "pyproject.toml",
-        "python3 -m venv .venv && .venv/bin/pip install -e . pytest",
-        ".venv/bin/python -m pytest",
-    ),
-    ("pytest.ini", None, "python3 -m pytest"),
-]
-
-
-def propose(root: Path) -> tuple[str | None, str | None]:
-    """`setup` and `verify`, from what the project holds."""
-    setup, verify = next(
-        ((s, v) for name, s, v in _TOOLCHAINS if any(root.glob(name))), (None, None)
-    )
-    if verify and verify.split()[0] in ("npm", "pnpm", "yarn", "bun"):
-        scripts = read_json(root / "package.json").get("scripts")
-        script = scripts.get("test") if isinstance(scripts, dict) else None
-        verify = verify if script and "no test specified" not in str(script) else None
-    makefile = root / "Makefile"
-    if makefile.is_file() and (
-        target := re.search(rb"(?m)^(test|check) *:", makefile.read_bytes())
-    ):
-        verify = f"make {target[1].decode()}"
-    return setup, verify
 
 
 def write_starter(root: Path) -> dict[str, bool]:
     """Each file, and whether it was written. A project that has tracks needs no starter."""
-    setup, verify = propose(root)
+    commands = propose(root)
+    setup, verify = commands.setup, commands.verify
     config = _CONFIG.format(
         verify=f"verify = {json.dumps(verify)}" if verify else '# verify = "make test"',
         setup=f"setup = {json.dumps(setup)}" if setup else '# setup = "npm ci"',
