@@ -14,6 +14,8 @@ import pytest
 from harness import CONDUCTOR, SOURCE, task, until
 from scripted_model import CACHED, FRESH, OUTPUT, ScriptedModel
 
+from conductor.workers.confinement import why_it_cannot_work
+
 pytestmark = pytest.mark.real_agents
 MODELS = {
     "claude": [],
@@ -28,6 +30,8 @@ each_agent = pytest.mark.parametrize("agent", MODELS)
 def model(repo):
     server, programs = ScriptedModel(), Path(os.environ["AGENTS_UNDER_TEST"], "node_modules/.bin")
     (repo.bin / "node").symlink_to(shutil.which("node"))
+    if not why_it_cannot_work():
+        (repo.bin / "bwrap").symlink_to(shutil.which("bwrap"))
     quiet = [
         "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC",
         "DISABLE_TELEMETRY",
@@ -103,6 +107,19 @@ def test_a_diamond_with_a_lock(repo, model, agent):
     assert bool(usage["cost_usd"]) == (agent in ("claude", "opencode"))
     assert len(repo.messages("WORKER_DISPATCHED")) == 4
     record(repo, agent, "ok")
+
+
+@each_agent
+def test_a_confined_agent_works_and_cannot_write_to_the_checkout(repo, model, agent):
+    if problem := why_it_cannot_work():
+        pytest.skip(problem)
+    (repo.bin / "bwrap").unlink()
+    repo.program("bwrap", f'echo "$@" >> "{repo.flags}/mounts"; exec {shutil.which("bwrap")} "$@"')
+    # OpenCode refuses the first by itself, and with it the rest of that command.
+    repo.plan(told("a", f"SHELL: touch '{repo.root}/stray'", "SHELL: conductor bus lock made && touch made"))
+    repo.execute(*flags(agent))
+    assert f"--ro-bind {repo.root} {repo.root}" in (repo.flags / "mounts").read_text()
+    assert (repo.root / "made").exists() and not (repo.root / "stray").exists()
 
 
 @each_agent
