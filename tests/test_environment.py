@@ -162,8 +162,14 @@ def test_what_a_task_deletes_is_not_found_in_the_checkout(repo):
     script(repo, "bin/tracked", "#!/bin/sh")
     (repo.bin / "linked").symlink_to(script(repo, "scripts/linked", "#!/bin/sh"))
     repo.env["PATH"] = f"{repo.root}/bin:{repo.env['PATH']}"
+    # pnpm's programs look for a workspace's members in the folder that they were installed in.
+    script(repo, "node_modules/.bin/by-pnpm", "#!/bin/sh")
+    (repo.root / "node_modules/.pnpm/node_modules").mkdir(parents=True)
+    (repo.root / "node_modules/.pnpm/node_modules/member").symlink_to("../../../flat")
+    repo.write(".gitignore", "node_modules")
+    repo.env["PATH"] += f":{repo.root}/node_modules/.bin"
     uses = ["tracked", "linked", "python -c 'import by_path'", "python -c 'import by_hook'"]
-    are_there, are_gone = " && ".join(uses), " && ".join(f"! {use}" for use in uses)
+    are_there, are_gone = " && ".join(uses), " && ".join(f"! {use}" for use in [*uses, "by-pnpm"])
     repo.plan(task("a", f"{are_there} && rm -r bin scripts src flat && {are_gone}", verify=are_gone))
     repo.commit()
     repo.execute("--retries", "0")

@@ -41,7 +41,7 @@ class CheckoutCode:
         if "node_modules" in place.parts:
             packages = next(folder for folder in folders[::-1] if folder.name == "node_modules")
             is_search_folder = self.top / place in (packages, packages / ".bin")
-            return is_search_folder and bool(self.links_in(packages))  # a workspace's are code
+            return is_search_folder and self._is_of_a_workspace(packages)
         if self._git.ask("--literal-pathspecs", "ls-files", "--", str(place)):
             return True
         outermost_ignored = next(
@@ -50,6 +50,10 @@ class CheckoutCode:
         if outermost_ignored:
             return outermost_ignored.name in _BUILD_OUTPUT
         return not place.parts[0].startswith(".")  # where a home folder is the checkout
+
+    def _is_of_a_workspace(self, packages: Path) -> bool:
+        """pnpm links the members into a folder of its own, which its scripts put on NODE_PATH."""
+        return bool(self.links_in(packages) or self.links_in(packages / ".pnpm/node_modules"))
 
     def _is_ignored(self, path: Path) -> bool:
         return self._git.ask("check-ignore", "-q", "--", str(path)) is not None
