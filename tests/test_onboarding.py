@@ -10,6 +10,7 @@ import pytest
 import skills_ref
 from harness import PYTHON, SOURCE, signal_, task
 
+from conductor.onboarding.python_project import packaging_caveat
 from conductor.onboarding.toolchains import propose
 
 SKILLS = {path.parent.name: path.read_text() for path in SOURCE.glob("skills/*/SKILL.md")}
@@ -147,6 +148,14 @@ def test_the_set_up_of_a_project_that_is_no_package_installs_what_it_lists(proje
     project.program("pip", 'echo "$@"; cat')
     out = project.spawn("sh", "-c", propose(project.root).setup.removeprefix(NEW_VENV)).finish().out
     assert out.splitlines() == ["install -r /dev/stdin pytest", "a>=1", "b", "c"]
+
+
+def test_init_says_when_its_folder_would_break_the_projects_build(project):
+    project.write("pyproject.toml", PACKAGE)
+    project.write("calc/__init__.py", "")
+    assert 'include = ["calc*"]' in project.run("init").out
+    project.write("pyproject.toml", f'{PACKAGE}[tool.setuptools.packages.find]\ninclude = ["calc*"]')
+    assert packaging_caveat(project.root) is None
 
 
 def test_a_deep_doctor_tries_a_fresh_folder_and_leaves_nothing_behind(repo):

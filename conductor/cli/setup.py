@@ -18,20 +18,25 @@ def init(
     as_json: o.AsJson = False,
 ) -> None:
     """Write a commented conductor.toml and a starter track. Overwrites nothing."""
+    from conductor.onboarding.python_project import packaging_caveat
     from conductor.onboarding.starter import write_starter
     from conductor.project import find_root
 
-    files = write_starter(Path.cwd().resolve() if here else find_root())
+    root = Path.cwd().resolve() if here else find_root()
+    files = write_starter(root)
+    notes = [caveat] if (caveat := packaging_caveat(root)) else []
     lines = [f"{'Wrote' if is_new else 'Kept'} {path}" for path, is_new in files.items()]
     value = {
         "written": [path for path in files if files[path]],
         "kept": [path for path in files if not files[path]],
+        "notes": notes,
     }
     o.answer(
         as_json,
         value,
         [
             *lines,
+            *(f"note: {note}" for note in notes),
             "Next: check `verify` in conductor.toml, then run `conductor doctor --deep` and "
             "`conductor plan TRACK`.",
         ],

@@ -22,6 +22,7 @@ from conductor.errors import ConductorError, explain
 from conductor.files import remove_folder
 from conductor.isolation.base import Isolation
 from conductor.isolation.choice import isolation_for
+from conductor.onboarding.python_project import packaging_caveat
 from conductor.plan.reader import load_plan
 from conductor.project import Track, git_top, list_tracks
 from conductor.state_folder import state_folder
@@ -64,6 +65,8 @@ def examine(root: Path, is_deep: bool = False) -> Iterator[Finding]:
                     _check("setup", partial(_setup, track, replace(here, confine="auto")))
                 )
         yield from findings
+        if caveat := packaging_caveat(root):
+            yield Finding("note", "packaging", caveat)
         yield _check("agents", partial(_agents, settings))
         yield _check("state", _state)
         for found in list_tracks(root):

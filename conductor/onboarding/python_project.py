@@ -39,6 +39,16 @@ def python_commands(root: Path) -> Commands | None:
     return None
 
 
+def packaging_caveat(root: Path) -> str | None:
+    """Left to find the packages by itself, setuptools refuses a second folder at the top."""
+    if not (root / "conductor").is_dir() or not (package := _Project(root).discovered_package()):
+        return None
+    return (
+        "setuptools takes conductor/ for a second package, so `pip install .` fails. Add to "
+        f'pyproject.toml, under [tool.setuptools.packages.find]: include = ["{package}*"]'
+    )
+
+
 class _Project:
     def __init__(self, root: Path) -> None:
         self._root = root
@@ -157,10 +167,27 @@ class _Project:
         poetry = self.table("tool", "poetry")
         if poetry.get("packages") or self.table("tool", "setuptools"):
             return True
-        name = self.table("project").get("name") or poetry.get("name")
-        module = re.sub(r"[-.]", "_", str(name).lower())
-        places = [self._root / folder / module for folder in ("", "src")]
+        places = [self._root / folder / self._module_name() for folder in ("", "src")]
         return any(place.is_dir() or place.with_suffix(".py").is_file() for place in places)
+
+    def _module_name(self) -> str:
+        name = self.table("project").get("name") or self.table("tool", "poetry").get("name")
+        return re.sub(r"[-.]", "_", str(name).lower())
+
+    def discovered_package(self) -> str | None:
+        """The package at the top, if nothing tells setuptools of it."""
+        backend = self.table("build-system").get("build-backend", "setuptools")
+        settings = [
+            *self.table("tool", "setuptools"),
+            self._text("setup.py"),
+            self._text("setup.cfg"),
+        ]
+        is_told = any(re.search("packages|py.modules|package.dir", text) for text in settings)
+        if is_told or "setuptools" not in str(backend) or (self._root / "src").is_dir():
+            return None
+        name = self._module_name()
+        is_at_top = name != "conductor" and (self._root / name).is_dir()
+        return name if is_at_top and self._is_installable() else None
 
 
 def _for_tests(table: dict[str, Any]) -> list[str]:
