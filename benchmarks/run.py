@@ -157,6 +157,26 @@ def landing() -> None:
     )
 
 
+def checks() -> None:
+    """Eight tasks in a row, each 6 s of work and a 3 s check, against the sum of those"""
+
+    def serial(project: Bench, ending: str) -> float:
+        project.commit_all()
+        jobs = [
+            Job(f"t{n}", f"sleep 6; touch t{n}; {ending}", (f"t{n - 1}",) * bool(n))
+            for n in range(8)
+        ]
+        return project.conductor(jobs, "--verify", "sleep 3") / (8 * (6 + 3))
+
+    report(
+        "the worker asks for the check",
+        timed(partial(serial, ending="conductor bus check")),
+        "x",
+        1.08,
+    )
+    report("the worker runs it itself", timed(partial(serial, ending="sleep 3")), "x")
+
+
 def deadlock() -> None:
     """Three workers that wait for each other"""
     locks = (
@@ -284,7 +304,18 @@ def reading() -> None:
 if __name__ == "__main__":
     workloads = {
         run.__name__: run
-        for run in (schedule, overhead, landing, deadlock, repository, bus, idle, batch, reading)
+        for run in (
+            schedule,
+            overhead,
+            landing,
+            checks,
+            deadlock,
+            repository,
+            bus,
+            idle,
+            batch,
+            reading,
+        )
     }
     print(
         f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python "

@@ -1,6 +1,7 @@
 """`conductor.toml`, checked whole before anything runs."""
 
 import math
+import posixpath
 import re
 import tomllib
 from collections.abc import Callable, Mapping
@@ -61,6 +62,10 @@ class Settings:
     timeout: float = 1800
     stale_after: float = 600
     check_timeout: float | None = None
+    check_jobs: int | None = None
+    check_retries: int = 1
+    test_report: str | None = None
+    from_red: bool = False
     deadline: float | None = None
     only: tuple[str, ...] = ()
     fail_fast: bool = False
@@ -192,6 +197,13 @@ def _paths(value: Any) -> tuple[str, ...]:
     return _texts(value)
 
 
+def _report_pattern(value: Any) -> str:
+    pattern = posixpath.normpath(_text(value).strip())
+    is_inside = pattern != "." and not pattern.startswith(("/", "~", "$"))
+    _expect(is_inside, value, 'a path or glob in the project, such as "build/junit.xml"')
+    return str(pattern)
+
+
 def _isolation(value: Any) -> Any:
     return _expect(
         _text(value).lower() in ("worktree", "shared"), value, "worktree or shared"
@@ -203,14 +215,14 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(["commit_subject", "cluster"], _text),
     **dict.fromkeys(["timeout", "stale_after", "check_timeout", "deadline"], _duration),
     **dict.fromkeys(["cluster_wait", "host_timeout"], _duration),
-    **dict.fromkeys(["fail_fast", "no_merge", "defer_gates", "cluster_copy"], _flag),
+    **dict.fromkeys(["fail_fast", "no_merge", "defer_gates", "from_red", "cluster_copy"], _flag),
     **dict.fromkeys(["only", "args"], _texts),
     **dict.fromkeys(["copy", "protect"], _paths),
     "confine": _confine,
     "max_file_size": _size,
-    "jobs": _whole(1),
-    "retries": _whole(0),
-    "max_tokens": _whole(0),
+    "test_report": _report_pattern,
+    **dict.fromkeys(["jobs", "check_jobs"], _whole(1)),
+    **dict.fromkeys(["retries", "check_retries", "max_tokens"], _whole(0)),
     "budget": _money,
     "isolation": _isolation,
     "command": _command,

@@ -75,6 +75,8 @@ class HaltReason(StrEnum):
     BUDGET = "budget"
     MAX_TOKENS = "max-tokens"
     FAIL_FAST = "fail-fast"
+    RED = "red"
+    """It began from red, and `verify` has still not passed."""
 
 
 class ExitCode(IntEnum):

@@ -46,6 +46,17 @@ def cluster(repo):
         process.kill()
 
 
+def test_a_worker_asks_for_its_check_and_single_tests_are_judged_on_the_host(repo, cluster):
+    repo.write("old.xml", "<testsuite><testcase name='old'><failure/></testcase></testsuite>")
+    repo.plan(task("a", "touch a; conductor bus check"))
+    repo.commit()
+    cluster.add("one", threads=2)
+    verify = f"{tally('$HOST_NAME')}; cp old.xml report.xml; false"
+    result = repo.execute(*cluster.options("--verify", verify, "--test-report", "report.xml"))
+    assert result.json["known_failures"] == ["old"] and repo.tallies() == ["one", "one"]
+    assert "New files: a" in repo.run("logs", "t", "a").out
+
+
 def test_a_diamond_with_a_contended_lock_and_a_deadlock_across_hosts(repo, cluster):
     def count(own, other):
         locks = f"conductor bus lock {own} && {signal_(own)}; {await_(other)}; conductor bus lock {other} counter"

@@ -143,7 +143,7 @@ def test_code_pages_are_recognised_and_named(project, encoding, title):
 
 
 def test_a_serial_plan_and_failing_tests_are_pointed_out(project):
-    project.plan("- [ ] Write failing tests for the oven\n- [ ] Make the failing tests pass\n")
+    project.plan("- [ ] Write failing tests for the oven\n- [ ] Write failing tests for the door\n")
     serial, failing = project.run("plan", "t", "--json", "--verify", "true").json["warnings"]
-    assert "conductor annotate t" in serial and "alone: 1.1." in failing and "lands_with" in failing
+    assert "conductor annotate t" in serial and "pass: 1.1, 1.2." in failing and "lands_with" in failing
     assert not project.bus.exists()

@@ -38,8 +38,8 @@ def test_every_command_of_the_workers_skill_works(repo):
     scripts = [" && ".join(block.splitlines()) for block in blocks("conductor-worker", "sh")]
     repo.plan(*(task(f"t{number}", script) for number, script in enumerate(scripts)))
     result = repo.execute(code=1)
-    assert list(result.states.values()) == ["done"] * 5 + ["failed", "waiting"]
-    assert "needs a key" in result.tasks["t5"]["error"]
+    assert list(result.states.values()) == ["done"] * 6 + ["failed", "waiting"]
+    assert "needs a key" in result.tasks["t6"]["error"]
 
 
 def test_skill_install_upgrades_its_own_copies_and_keeps_edited_ones(project):
@@ -68,7 +68,8 @@ def test_init_proposes_from_the_repository_and_overwrites_nothing(repo):
 
 NEW_VENV = "python3 -m venv .venv && . .venv/bin/activate && "
 IN_VENV = ". .venv/bin/activate && "
-PYTEST = "python -m pytest"
+REPORTING = "--continue-on-collection-errors --junitxml=junit.xml"
+PYTEST = f"python -m pytest {REPORTING}"
 MANAGE = "os.environ.setdefault('DJANGO_SETTINGS_MODULE', 'shop.settings')"
 PACKAGE = "[build-system]\nrequires = []\n[project]\nname = 'calc'\n"
 JEST = '{"scripts": {"test": "jest"}}'
@@ -89,8 +90,8 @@ PROJECTS = {
         f"{NEW_VENV}pip install -e '.[dev]' pytest",
         IN_VENV + PYTEST,
     ),
-    "only settings": ({"pyproject.toml": "[tool.ruff]"}, None, "python3 -m pytest"),
-    "damaged": ({"pyproject.toml": "[", "package.json": "["}, None, "python3 -m pytest"),
+    "only settings": ({"pyproject.toml": "[tool.ruff]"}, None, f"python3 -m pytest {REPORTING}"),
+    "damaged": ({"pyproject.toml": "[", "package.json": "["}, None, f"python3 -m pytest {REPORTING}"),
     "uv": (
         {"uv.lock": 'name = "pytest"', "pyproject.toml": "[dependency-groups]\ntest = []", "Makefile": "test:"},
         "uv sync --frozen --group test",
@@ -116,7 +117,7 @@ PROJECTS = {
     "pytest-django without settings": (
         {"manage.py": MANAGE, "uv.lock": "pytest-django"},
         "uv sync --frozen",
-        f"uv run {PYTEST} --ds=shop.settings -o 'python_files=test*.py *_test.py'",
+        f"uv run python -m pytest --ds=shop.settings -o 'python_files=test*.py *_test.py' {REPORTING}",
     ),
     "yarn 1": ({"yarn.lock": "", "package.json": JEST}, "yarn install --frozen-lockfile", "yarn test"),
     "yarn berry": ({"yarn.lock": "#\n__metadata:", "package.json": JEST}, "yarn install --immutable", "yarn test"),
@@ -130,6 +131,21 @@ PROJECTS = {
         "pnpm install --frozen-lockfile",
         "pnpm build && pnpm -r --if-present run test",
     ),
+    "vitest": (
+        {"package-lock.json": "", "package.json": '{"scripts": {"test": "eslint . && vitest run"}}'},
+        "npm ci",
+        "npm test -- --reporter=default --reporter=junit --outputFile.junit=junit.xml",
+    ),
+    "vitest, then more": (
+        {"package-lock.json": "", "package.json": '{"scripts": {"test": "vitest run && eslint ."}}'},
+        "npm ci",
+        "npm test",
+    ),
+    "bun": (
+        {"bun.lock": "", "package.json": "{}", "src/a.test.ts": ""},
+        "bun install --frozen-lockfile",
+        "bun test --reporter=junit --reporter-outfile=junit.xml",
+    ),
     "rust with tools": ({"Cargo.toml": "", "package.json": "{}", "requirements.txt": ""}, "cargo fetch", "cargo test"),
 }
 
@@ -140,6 +156,7 @@ def test_init_pairs_set_up_and_check(project, files, setup, verify):
         project.write(name, text)
     proposal = propose(project.root)
     assert (proposal.setup, proposal.verify) == (setup, verify)
+    assert proposal.report == ("junit.xml" if "junit.xml" in str(verify) else None)
 
 
 def test_the_set_up_of_a_project_that_is_no_package_installs_what_it_lists(project):

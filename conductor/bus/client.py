@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from conductor.bus.directory import Bus
 from conductor.bus.locks import ATTEMPT_LEASE, HAND_LEASE, Locks
@@ -14,6 +14,8 @@ from conductor.errors import ConductorError
 from conductor.files import Json
 from conductor.journal.entries import (
     Blocked,
+    CheckReply,
+    CheckRequest,
     Progress,
     Question,
     TaskComplete,
@@ -26,9 +28,12 @@ from conductor.journal.entries import (
 )
 from conductor.journal.message import ORCHESTRATOR, Message, timestamp
 from conductor.lock_names import RESOURCE, any_overlap
+from conductor.states import ExitCode
 
 _POLL = 0.04
 _UNLOCK_PATIENCE = 30
+
+Answer = TypeVar("Answer", TreeReply, CheckReply)
 
 
 class Reply(NamedTuple):
@@ -60,6 +65,7 @@ class Client:
         actions: dict[str, Callable[..., Reply]] = {
             "lock": self._lock,
             "unlock": self._unlock,
+            "check": self._check,
             "post": self._post,
             "read": self._read,
             "wait": self._wait,
@@ -140,7 +146,7 @@ class Client:
             return refusal
         if self._caller.in_worktree and self._has_landed_on(locks):
             request = TreeRequest(self._caller.task_id, "catch_up", locks)
-            if not self._ask_orchestrator(request, max(deadline - time.monotonic(), 60)):
+            if not self._ask_orchestrator(request, TreeReply, max(deadline - time.monotonic(), 60)):
                 self._locks.release(worker_id, new)
                 return Reply(
                     1, note="Work has landed on these paths, and no run is there to bring it in."
@@ -193,7 +199,7 @@ class Client:
         ours = [lock for lock in locks if lock in held]
         kept = [lock for lock in ours if self._caller.in_worktree and not lock.startswith(RESOURCE)]
         request = TreeRequest(self._caller.task_id, "find_changed", kept)
-        if kept and (reply := self._ask_orchestrator(request, _UNLOCK_PATIENCE)):
+        if kept and (reply := self._ask_orchestrator(request, TreeReply, _UNLOCK_PATIENCE)):
             kept = reply.locks
         self._locks.release(self._caller.worker_id, [lock for lock in ours if lock not in kept])
         self._bus.ring()
@@ -201,12 +207,24 @@ class Client:
         notes += [f"You do not hold {lock}." for lock in locks if lock not in held]
         return Reply(note="\n".join(notes))
 
-    def _ask_orchestrator(self, request: TreeRequest, timeout: float) -> TreeReply | None:
+    def _check(self, timeout: float) -> Reply:
+        unanswered = self._mailbox.unanswered_check
+        request = CheckRequest(self._caller.task_id, is_repeat=unanswered.exists())
+        unanswered.touch()
+        if not (reply := self._ask_orchestrator(request, CheckReply, timeout)):
+            note = "The check is still going. Run `conductor bus check` again to wait on."
+            return Reply(ExitCode.STILL_RUNNING, note=note)
+        unanswered.unlink(missing_ok=True)
+        return Reply(0 if reply.would_land else 1, output=reply.text + "\n")
+
+    def _ask_orchestrator(
+        self, request: WorkerEntry, answer: type[Answer], timeout: float
+    ) -> Answer | None:
         offset = self._bus.journal.size()
         request_id = self._say(request)
         for _ in self._polls_after_changes(timeout):
-            for reply, _message in self._bus.journal.find(TreeReply, offset):
-                if reply.request == request_id:
+            for reply, message in self._bus.journal.find(answer, offset):
+                if reply.request == request_id and message.source == ORCHESTRATOR:
                     return reply
         return None
 

@@ -69,6 +69,11 @@ class Mailbox:
     def set_exit(self, exit: Exit) -> None:
         write_json(self.path / "exit.json", to_json(exit))
 
+    @property
+    def unanswered_check(self) -> Path:
+        """Is there from a `bus check` until a call has had its answer."""
+        return self.path / "checking"
+
     def beat(self) -> None:
         """A sign of life."""
         (self.path / "beat").touch()

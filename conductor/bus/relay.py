@@ -7,6 +7,7 @@ from conductor.bus.client import Reply
 from conductor.bus.live_notes import LiveNotes
 from conductor.bus.mailbox import Mailbox
 from conductor.files import Json, read_json, write_json
+from conductor.states import ExitCode
 
 
 class Relay:
@@ -24,7 +25,10 @@ class Relay:
                 if reply := read_json(self._reply_path(call_id)):
                     return Reply(**reply)
                 time.sleep(0.03)
-        return Reply(1, note="The orchestrator does not answer. It may be down; try again later.")
+        code = ExitCode.STILL_RUNNING if action == "check" else 1
+        return Reply(
+            code, note="The orchestrator does not answer. It may be down; try again later."
+        )
 
     def unanswered(self) -> dict[str, Json]:
         """The host's side: calls whose callers still wait, by id."""

@@ -57,6 +57,15 @@ class Commands:
             raise ConductorError(f"'{percent}' is not a percentage. Give a number from 0 to 100.")
         return self._say(Progress(self._caller.task_id, round(number), " ".join(text)))
 
+    def check(self, timeout: str) -> Reply:
+        """Run the landing's checks on your change so far. Exit 0 if it would land, else 1."""
+        if not self._caller.is_attempt:
+            raise ConductorError(
+                "Only a task's worker has a change to check. `conductor doctor --deep` runs "
+                "`verify` on your last commit."
+            )
+        return self._perform("check", timeout=parse_duration(timeout))
+
     def complete(self, summary: str, no_change: bool) -> Reply:
         """Claim that the task is done. Make it your last command: you are ended soon after."""
         return self._submit(to_json(TaskSubmitted(self._caller.task_id, summary, no_change)))
@@ -153,6 +162,13 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "percent": {"metavar": "PCT", "help": "from 0 to 100"},
         "text": {"nargs": "*", "help": "what you are doing"},
     },
+    "check": {
+        "--timeout": {
+            "default": "5m",
+            "metavar": "D",
+            "help": "exit 124 after this; the same call then waits on (default: 5m)",
+        }
+    },
     "complete": {
         "--summary": {"default": "", "metavar": "TEXT", "help": "what later tasks should know"},
         "--no-change": {"action": "store_true", "help": "nothing needed changing"},
@@ -240,6 +256,8 @@ def run(arguments: list[str]) -> int:
         print(printable(note), file=sys.stderr)
     if not options.json:
         sys.stdout.write(output)
+    elif options.command == "check" and output:
+        print(json.dumps({"ok": not code, "output": output}))
     elif code:
         print(json.dumps({"error": note}))
     elif options.command == "read":

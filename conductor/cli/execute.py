@@ -27,6 +27,19 @@ def execute(
     model: o.ModelName = None,
     worker_cmd: o.WorkerCmd = None,
     verify: o.VerifyCmd = None,
+    test_report: Annotated[
+        str | None,
+        typer.Option(metavar="GLOB", help="The JUnit XML that `verify` writes: judge by test."),
+    ] = None,
+    from_red: Annotated[
+        bool, typer.Option("--from-red", help="Land unverified until `verify` first passes.")
+    ] = False,
+    check_jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Checks at once. Default: as --jobs.")
+    ] = None,
+    check_retries: Annotated[
+        int | None, typer.Option(metavar="N", help="Runs of a failed check, alone. Default: 1.")
+    ] = None,
     isolation: Annotated[
         str | None,
         typer.Option(

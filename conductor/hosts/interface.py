@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from conductor.errors import ConductorError
 from conductor.journal.values import Address, Exit, Snapshot
+from conductor.junit import Report, Versions
 from conductor.project import Track
 from conductor.workers.job import Environment, Job
 
@@ -36,7 +37,9 @@ class WorkFolder(Protocol):
     address: Address
     bus_path: str  # as a job there sees it
 
-    async def prepare_work(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
+    async def prepare_work(
+        self, commit: str, work: str | None, log_name: str, bears_failing_setup: bool
+    ) -> dict[str, str]:
         """A clean, set-up checkout of `commit` with `work` laid over it. Returns the conflicts."""
 
     async def prepare_check(self, commit: str, log_name: str, must_be_fresh: bool) -> bool:
@@ -54,11 +57,17 @@ class WorkFolder(Protocol):
     async def stop(self, worker_id: str, token: str) -> Exit:
         """Returns once no process of the job is left."""
 
-    async def changed_files(self) -> list[str]:
-        """What the running worker has changed so far."""
+    async def report_versions(self, folder: str, pattern: str) -> Versions:
+        """Of the test reports that are there before a check."""
+
+    async def read_report(self, folder: str, pattern: str, before: Versions) -> Report:
+        """From those that the check has written."""
+
+    async def snapshot(self, conflicts: dict[str, str], declared: Sequence[str]) -> Snapshot:
+        """The running worker's changes so far, as a commit in the orchestrator's repository."""
 
     async def collect(self, conflicts: dict[str, str], declared: Sequence[str]) -> Snapshot:
-        """The ended worker's changes as a commit in the orchestrator's repository."""
+        """The same once it has ended. The folder can then go to another."""
 
     async def catch_up(self, tip: str) -> bool:
         """Moves a waiting worker's changes onto `tip`. False if they conflict with it."""

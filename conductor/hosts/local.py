@@ -6,6 +6,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from conductor import junit
 from conductor.bus.directory import Bus
 from conductor.hosts.interface import SetupFailed
 from conductor.hosts.worktree_host import WorktreeHost
@@ -90,9 +91,16 @@ class LocalFolder:
         assert self._host.worktrees, "the shared folder is no worktree"
         return self._host.worktrees
 
-    async def prepare_work(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
+    async def prepare_work(
+        self, commit: str, work: str | None, log_name: str, bears_failing_setup: bool
+    ) -> dict[str, str]:
         await off_loop(self.worktree.reset, commit)
-        await self._set_up(log_name)
+        try:
+            await self._set_up(log_name)
+        except SetupFailed:
+            if not bears_failing_setup:
+                raise
+            await off_loop(self.worktree.note_setup, "")  # what it did write is no task's change
         return await off_loop(self.worktree.hand_over, work)
 
     async def prepare_check(self, commit: str, log_name: str, must_be_fresh: bool) -> bool:
@@ -153,11 +161,15 @@ class LocalFolder:
         self._supervisor.send(signal.SIGCONT)
         return await self.follow(worker_id, token)
 
-    async def changed_files(self) -> list[str]:
-        if not self._worktree:
-            return []
+    async def report_versions(self, folder: str, pattern: str) -> junit.Versions:
+        return await off_loop(junit.versions, folder, pattern)
+
+    async def read_report(self, folder: str, pattern: str, before: junit.Versions) -> junit.Report:
+        return await off_loop(junit.read_report, folder, pattern, before)
+
+    async def snapshot(self, conflicts: dict[str, str], declared: Sequence[str]) -> Snapshot:
         never_lands = self._worktrees.setup.never_lands
-        return (await off_loop(self.worktree.snapshot, never_lands, {})).files
+        return await off_loop(self.worktree.snapshot, never_lands, conflicts, declared)
 
     async def collect(self, conflicts: dict[str, str], declared: Sequence[str]) -> Snapshot:
         never_lands = self._worktrees.setup.never_lands

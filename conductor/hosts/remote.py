@@ -17,6 +17,7 @@ from conductor.hosts.connection import Connection
 from conductor.hosts.dask_side import JobNews
 from conductor.hosts.interface import HostLost
 from conductor.journal.values import Address, Exit, Snapshot
+from conductor.junit import Report, Versions
 from conductor.waiting import in_daemon_thread, off_loop, to_the_end
 from conductor.workers.job import Job
 from conductor.workspace import bundles
@@ -50,10 +51,14 @@ class RemoteFolder:
     async def _on_folder(self, method: str, *arguments: object) -> Any:
         return await self._host.call("on_folder", self._lease, method, *arguments)
 
-    async def prepare_work(self, commit: str, work: str | None, log_name: str) -> dict[str, str]:
+    async def prepare_work(
+        self, commit: str, work: str | None, log_name: str, bears_failing_setup: bool
+    ) -> dict[str, str]:
         for needed in filter(None, (commit, work)):
             await self._host.send(self._git, needed)
-        return dict(await self._on_folder("prepare_work", commit, work, log_name))
+        return dict(
+            await self._on_folder("prepare_work", commit, work, log_name, bears_failing_setup)
+        )
 
     async def prepare_check(self, commit: str, log_name: str, must_be_fresh: bool) -> bool:
         await self._host.send(self._git, commit)
@@ -122,11 +127,20 @@ class RemoteFolder:
         # that frees it.
         return asyncio.wrap_future(in_daemon_thread(perform))
 
-    async def changed_files(self) -> list[str]:
-        return list(await self._on_folder("changed_files"))
+    async def report_versions(self, folder: str, pattern: str) -> Versions:
+        return dict(await self._on_folder("report_versions", folder, pattern))
+
+    async def read_report(self, folder: str, pattern: str, before: Versions) -> Report:
+        report: Report = await self._on_folder("read_report", folder, pattern, before)
+        return report
+
+    async def snapshot(self, conflicts: dict[str, str], declared: Sequence[str]) -> Snapshot:
+        return await self._fetch(await self._on_folder("snapshot", conflicts, declared))
 
     async def collect(self, conflicts: dict[str, str], declared: Sequence[str]) -> Snapshot:
-        snapshot: Snapshot = await self._on_folder("collect", conflicts, declared)
+        return await self._fetch(await self._on_folder("collect", conflicts, declared))
+
+    async def _fetch(self, snapshot: Snapshot) -> Snapshot:
         for commit in filter(None, (snapshot.commit, snapshot.ignored_commit)):
             bundle = await self._host.call("send", commit, snapshot.base)
             await off_loop(bundles.unbundle, self._git, bundle)

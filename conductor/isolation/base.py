@@ -12,12 +12,15 @@ from conductor.files import write_json
 from conductor.hosts.interface import Hosts, WorkFolder
 from conductor.journal.values import Snapshot, WorktreeUse
 from conductor.landing.checks import Checks
-from conductor.landing.work import FinishedWork
+from conductor.landing.preview import Preview
+from conductor.landing.verifier import StillRed, Verifier
+from conductor.landing.work import Work
 from conductor.plan.model import Plan
 from conductor.schedule.records import Attempt
 from conductor.track.exclusive import exclusively
 from conductor.track.store import TrackStore
 from conductor.workers.pool import Supervisors
+from conductor.workspace.git import Git
 
 PLAN_NOTE = "plan.json"  # lets `clean` find a track that was given by path, or has been deleted
 
@@ -58,8 +61,13 @@ class Isolation(ABC):
         """Where workers and checks run."""
 
     @cached_property
-    def _checks(self) -> Checks:
-        return Checks(self._track, self._settings, self.hosts)
+    def _verifier(self) -> Verifier:
+        checks = Checks(self._track, self._settings, self.hosts)
+        return Verifier(self._store, self._settings, checks, self._repository)
+
+    @property
+    def _repository(self) -> Git | None:
+        return None
 
     @abstractmethod
     def require_ready(self) -> None:
@@ -110,27 +118,38 @@ class Isolation(ABC):
         """Brings what has landed to a waiting worker. False if that conflicts with its changes."""
 
     @abstractmethod
+    async def snapshot(self, folder: WorkFolder, attempt: Attempt) -> Snapshot | None:
+        """What the running worker has changed so far, where that can be known."""
+
+    @abstractmethod
+    async def preview(self, work: Work) -> Preview:
+        """Checks a running worker's work as `land` would, and lands nothing."""
+
+    @abstractmethod
     async def collect(self, folder: WorkFolder, attempt: Attempt) -> Collected:
         """Saves what the ended worker has left, so that the folder can go to another."""
 
     @abstractmethod
-    def lands_at_once(self, work: FinishedWork) -> bool:
+    def lands_at_once(self, work: Work) -> bool:
         """Will `land` return without waiting for anything?"""
 
     @abstractmethod
-    async def land(self, work: FinishedWork) -> None:
+    async def land(self, work: Work) -> None:
         """Checks the work and records its tasks as done, or raises NotLanded."""
 
-    @abstractmethod
     async def finish(self, plan: Plan) -> None:
         """Hands what has landed to the user.
 
-        Raises MergeLeft if they have to do that, and WorkReopened if the run has more to do.
+        Raises StillRed, MergeLeft if they have to merge, or WorkReopened if the run has more to do.
         """
+        await self._verifier.started()
+        if self._verifier.is_from_red:
+            raise StillRed
 
-    @abstractmethod
     async def look_around(self) -> WorktreeUse | None:
         """Once the workers are gone: says what they may have done outside, and what they leave."""
+        await self._verifier.stop()
+        return None
 
     async def close(self) -> None:
         await self.hosts.close()

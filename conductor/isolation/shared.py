@@ -12,14 +12,14 @@ from conductor.errors import ConductorError
 from conductor.hosts.interface import Hosts, WorkFolder
 from conductor.hosts.local import LocalHost
 from conductor.isolation.base import Collected, Isolation
-from conductor.journal.values import WorktreeUse
-from conductor.landing.checks import Check, CheckFailed
-from conductor.landing.work import FinishedWork
+from conductor.journal.values import Snapshot
+from conductor.landing.checks import CheckFailed
+from conductor.landing.preview import Preview, preview_in_place
+from conductor.landing.work import Work
 from conductor.lock_names import RESOURCE
-from conductor.plan.model import Plan
 from conductor.schedule.records import Attempt
 from conductor.state_folder import state_folder
-from conductor.track.outcomes import Failed, record_done
+from conductor.track.outcomes import record_done
 from conductor.track.store import TrackStore
 from conductor.waiting import off_loop
 from conductor.workers.pool import Supervisors
@@ -57,11 +57,10 @@ class SharedFolder(Isolation):
         return "in shared isolation your folder is the work folder"
 
     async def rehearse(self) -> None:
-        if verify := self._settings.verify:
-            try:
-                await self._checks.run(Check([verify], None, "rehearsal"))
-            except CheckFailed as failure:
-                raise ConductorError(f"Mend the project, or `verify`. {failure}") from None
+        try:
+            await self._verifier.rehearse(None)
+        except CheckFailed as failure:
+            raise ConductorError(f"Mend the project, or `verify`. {failure}") from None
 
     def caveats(self) -> list[str]:
         notes = [
@@ -74,13 +73,20 @@ class SharedFolder(Isolation):
         pass
 
     async def begin(self, has_crashed: bool) -> None:
-        pass
+        self._verifier.start(None)
 
     async def prepare(self, folder: WorkFolder, attempt: Attempt) -> dict[str, str]:
+        await self._verifier.started()  # its check has to see the folder before any change
         return {}
 
     async def catch_up(self, folder: WorkFolder) -> bool:
         return True
+
+    async def snapshot(self, folder: WorkFolder, attempt: Attempt) -> Snapshot | None:
+        return None
+
+    async def preview(self, work: Work) -> Preview:
+        return await preview_in_place(work, self._verifier)
 
     async def collect(self, folder: WorkFolder, attempt: Attempt) -> Collected:
         if not attempt.all_locks:
@@ -88,21 +94,20 @@ class SharedFolder(Isolation):
         files = await off_loop(_written_since, self._track.root, attempt.all_locks, attempt.began)
         return Collected(files=tuple(files))
 
-    def lands_at_once(self, work: FinishedWork) -> bool:
+    def lands_at_once(self, work: Work) -> bool:
         return not work.check_commands
 
-    async def land(self, work: FinishedWork) -> None:
+    async def land(self, work: Work) -> None:
+        files = work.attempt.exited.files if work.attempt.exited else []
         try:
-            await work.check(self._store, self._checks, None)
+            passed = await work.verify(self._store, self._verifier, None)
+            flags = await self._verifier.flags_of(passed) if passed else []
         except CheckFailed as failure:
-            raise Failed(str(failure)) from None
-        record_done(self._store, work.attempt, work.result(None, work.exited.files, []))
-
-    async def finish(self, plan: Plan) -> None:
-        pass
-
-    async def look_around(self) -> WorktreeUse | None:
-        return None
+            raise work.failure(failure, files) from None
+        if passed:
+            self._verifier.accept(passed)
+        result = work.result(None, files, flags, is_verified=passed is not None)
+        record_done(self._store, work.attempt, result)
 
 
 def _written_since(root: Path, locks: Iterable[str], since: float) -> list[str]:

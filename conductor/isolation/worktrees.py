@@ -4,8 +4,7 @@ import socket
 from functools import cached_property
 
 from conductor import lock_names
-from conductor.agents.known import AGENTS
-from conductor.config import FILE_NAME, Settings
+from conductor.config import Settings
 from conductor.environment.checkout_code import CheckoutCode
 from conductor.errors import ConductorError
 from conductor.hosts.interface import Hosts, WorkFolder, WorktreeSetup
@@ -13,29 +12,29 @@ from conductor.hosts.local import LocalHost
 from conductor.hosts.worktree_host import WorktreeHost
 from conductor.isolation.advice import advice_on_missing_files
 from conductor.isolation.base import Collected, Isolation
+from conductor.isolation.checkout_watch import CheckoutWatch
 from conductor.journal.values import Flag, FlagKind, Snapshot, WorktreeUse
-from conductor.landing.change import QueuedChange, finish_landings
-from conductor.landing.checks import Check, CheckFailed
+from conductor.landing.change import LandingParts, QueuedChange, finish_landings
+from conductor.landing.checks import CheckFailed
 from conductor.landing.commits import Committer
 from conductor.landing.final_merge import FinalMerge, WorkReopened, finish_cut_short
 from conductor.landing.fresh import FreshChecks
+from conductor.landing.preview import Preview, preview_on_tip
 from conductor.landing.queue import LandingQueue
 from conductor.landing.screening import Screening
 from conductor.landing.track_branch import move_branch, open_branch, restore_branch
-from conductor.landing.work import FinishedWork
+from conductor.landing.work import Work
 from conductor.plan.model import Plan
 from conductor.processes import token_for
-from conductor.project import BUS_FOLDER
 from conductor.schedule.records import Attempt
 from conductor.state_folder import state_folder
-from conductor.text import safe_name, some
+from conductor.text import safe_name
 from conductor.track.flags import describe_flags
 from conductor.track.store import TrackStore
 from conductor.waiting import off_loop
 from conductor.workers.pool import Supervisors
 from conductor.workspace.branch import Branch
 from conductor.workspace.checkout import Checkout
-from conductor.workspace.checkout_changes import CheckoutChanges
 from conductor.workspace.git import Git
 from conductor.workspace.pool import WorktreePool
 from conductor.workspace.source import Source
@@ -58,18 +57,20 @@ class Worktrees(Isolation):
         self.branch_name = self.branch.name
         self.state_folder = state_folder(self._git_folder) / safe_name(track.name)
         self.pool = WorktreePool(Source(self._git), self.state_folder / "trees")
-        self._checkout_changes = CheckoutChanges(self._git, self.state_folder / "checkout.json")
-        self._queue = LandingQueue(lambda: self.branch.tip, settings.jobs)
+        self._watch = CheckoutWatch(
+            store, settings, self._checkout, self.state_folder, self.why_unconfined
+        )
 
     @cached_property
     def _worktree_host(self) -> WorktreeHost:
         track, settings = self._track, self._settings
         copy = files_to_copy(track.root, map(lock_names.normalize, settings.copy))
+        reports = [settings.test_report] if settings.test_report else []
         setup = WorktreeSetup(
             settings.setup,
             settings.time_for_checks,
             copy=tuple(str(path.relative_to(track.top)) for path in copy),
-            never_lands=tuple(track.own_files()),
+            never_lands=(*track.own_files(), *map(track.to_git, reports)),
             track_name=track.name,
             subfolder=track.subfolder,
             confine=settings.confine,
@@ -99,8 +100,15 @@ class Worktrees(Isolation):
         return Committer(self._track, self._settings, self.branch, self.pool.source, self._local)
 
     @cached_property
-    def _fresh(self) -> FreshChecks:
-        return FreshChecks(self._store, self._git, self._settings, self._checks, self._advice)
+    def _parts(self) -> LandingParts:
+        store, settings, verifier = self._store, self._settings, self._verifier
+        queue = LandingQueue(lambda: self.branch.tip, max(settings.jobs, settings.check_jobs or 0))
+        fresh = FreshChecks(store, self._git, settings, verifier, self._advice)
+        return LandingParts(store, self.branch, queue, self._committer, verifier, fresh)
+
+    @property
+    def _repository(self) -> Git:
+        return self._git
 
     def _advice(self, output: str) -> str:
         return advice_on_missing_files(self._git, self._track, self._settings, output)
@@ -123,9 +131,9 @@ class Worktrees(Isolation):
         return self._worktree_host.why_unconfined()
 
     async def rehearse(self) -> None:
-        settings, head = self._settings, await off_loop(self._git.run, "rev-parse", "HEAD")
+        head = await off_loop(self._git.run, "rev-parse", "HEAD")
         try:
-            await self._checks.run(Check([settings.verify or ":"], head, "rehearsal"))
+            await self._verifier.rehearse(head)
             if await off_loop(self.pool.source.commit_hooks):
                 messages = await off_loop(self._committer.messages_for_marks)
                 await self._committer.commit(f"{head}^{{tree}}", messages, head, "rehearsal")
@@ -155,42 +163,45 @@ class Worktrees(Isolation):
 
     async def begin(self, has_crashed: bool) -> None:
         await open_branch(self._store, self.branch, self._checkout, has_crashed)
-        await off_loop(self._checkout_changes.begin)
-        if unseen := await off_loop(self._uncommitted_work):
-            self._store.notice(
-                "Workers start from the last commit and do not see uncommitted changes: "
-                f"{some(unseen)}."
-            )
-
-    def _uncommitted_work(self) -> list[str]:
-        """Without the files that reach workers in other ways, or need not."""
-        track = self._track
-        documents = map(track.relative, track.documents())
-        known = [
-            *track.own_files(),
-            *map(track.to_git, [FILE_NAME, *self._settings.copy, *documents]),
-        ]
-
-        def is_known(path: str) -> bool:
-            is_folder = path.endswith("/")
-            return any(name == path or (is_folder and name.startswith(path)) for name in known)
-
-        return [path for path in self._checkout.uncommitted("normal") if not is_known(path)]
+        await self._watch.begin()
+        await self._watch.report_uncommitted_work()
+        self._verifier.start(self.branch.tip)
 
     async def prepare(self, folder: WorkFolder, attempt: Attempt) -> dict[str, str]:
+        tip, verifier = self.branch.tip, self._verifier
         # An agent carries on from its own work. A command starts clean, or would do its deed twice.
-        work = attempt.lead.work if attempt.agent else None
-        conflicts = await folder.prepare_work(self.branch.tip, work, attempt.worker_id)
+        earlier = list(
+            dict.fromkeys(task.work for task in attempt.tasks if task.work and attempt.agent)
+        )
+        work, conflicts = await off_loop(self._combine, earlier, tip)
+        conflicts |= await folder.prepare_work(tip, work, attempt.worker_id, verifier.is_from_red)
         return attempt.lead.conflicts | conflicts if work else {}
+
+    def _combine(self, works: list[str], tip: str) -> tuple[str | None, dict[str, str]]:
+        """Tasks that have been joined into a unit may each have work. Returns the conflicts too."""
+        if len(works) < 2:
+            return next(iter(works), None), {}
+        git, combined, conflicted = self._git, tip, []
+        for work in works:
+            merged = git.apply(work, combined)
+            combined = git.private_commit(merged.tree, tip)
+            conflicted += merged.conflicts
+        return combined, {path: git.blob(combined, path) for path in conflicted}
 
     async def catch_up(self, folder: WorkFolder) -> bool:
         return await folder.catch_up(self.branch.tip)
 
+    async def snapshot(self, folder: WorkFolder, attempt: Attempt) -> Snapshot:
+        return await folder.snapshot(attempt.lead.conflicts, self._declared(attempt))
+
+    def _declared(self, attempt: Attempt) -> list[str]:
+        return [self._track.to_git(lock) for task in attempt.tasks for lock in task.spec.locks]
+
+    async def preview(self, work: Work) -> Preview:
+        return await preview_on_tip(work, self._settings, self._parts)
+
     async def collect(self, folder: WorkFolder, attempt: Attempt) -> Collected:
-        declared = [lock for task in attempt.tasks for lock in task.spec.locks]
-        snapshot = await folder.collect(
-            attempt.lead.conflicts, list(map(self._track.to_git, declared))
-        )
+        snapshot = await folder.collect(attempt.lead.conflicts, self._declared(attempt))
         name, ref, ignored_ref = attempt.worker_id, None, None
         if snapshot.commit:
             ref = await off_loop(self.branch.save, name, snapshot.commit)
@@ -211,26 +222,24 @@ class Worktrees(Isolation):
         paths = map(self._track.from_git, snapshot.ignored)
         return [Flag(FlagKind.IGNORED, f"{path} (kept in {ref})") for path in paths]
 
-    def lands_at_once(self, work: FinishedWork) -> bool:
+    def lands_at_once(self, work: Work) -> bool:
         return False
 
-    async def land(self, work: FinishedWork) -> None:
+    async def land(self, work: Work) -> None:
         flags = await off_loop(Screening(self._git, self._track, self._settings, work).run)
         for past in reversed(work.attempt.lead.history):  # a retry does not get them back
             if past.exited and past.exited.snapshot and past.exited.ignored_ref:
                 flags += self._ignored(past.exited.snapshot, past.exited.ignored_ref)
                 break
-        change = QueuedChange(
-            work, flags, self._store, self.branch, self._checks, self._fresh, self._committer
-        )
-        await change.land(self._queue)
+        await QueuedChange(work, flags, self._parts).land()
 
     async def finish(self, plan: Plan) -> None:
         store, branch, settings = self._store, self.branch, self._settings
         await move_branch(store, branch, branch.tip)  # undoes a stranger's commit
-        await self._report_checkout_changes()  # before the merge makes its own
+        await super().finish(plan)
+        await self._watch.report_changes()  # before the merge makes its own
         merge = FinalMerge(
-            store, branch, self._checkout, self._fresh, self._committer, plan, settings.verify
+            store, branch, self._checkout, self._parts.fresh, self._committer, plan, settings.verify
         )
         try:
             if settings.no_merge:
@@ -238,32 +247,13 @@ class Worktrees(Isolation):
             else:
                 await merge.run(turn_lock=self.state_folder.parent / ".merging")
         except WorkReopened:
-            await off_loop(self._checkout_changes.begin)
+            await self._watch.begin()
             raise
 
     async def look_around(self) -> WorktreeUse | None:
-        await self._report_checkout_changes()
+        await super().look_around()
+        await self._watch.report_changes()
         if not self._store.state.at_work:
             await off_loop(self.pool.remove_linked)
         size = await off_loop(self.pool.bytes_on_disk)
         return WorktreeUse(str(self.pool.folder), size) if size else None
-
-    async def _report_checkout_changes(self) -> None:
-        own = self._track.own_files()
-        changed = [
-            self._track.from_git(path)
-            for path in await off_loop(self._checkout_changes.end)
-            if path not in own and BUS_FOLDER not in path.split("/")
-        ]
-        if changed and self._had_unconfined_worker():
-            self._store.notice(
-                f"These changed in your checkout during the run: {some(changed, 10)}. If that was "
-                "not you, a worker wrote outside its folder; `confine = true` prevents that."
-            )
-
-    def _had_unconfined_worker(self) -> bool:
-        attempts = self._store.state.attempts
-        if not attempts or self._settings.cluster or self._settings.confine is True:
-            return False
-        agents = {task.spec.agent for attempt in attempts for task in attempt.tasks}
-        return not agents <= AGENTS.keys() or self.why_unconfined() is not None

@@ -74,6 +74,7 @@ class RunStarted(Policy, OrchestratorEntry, frozen=True):
     isolation: Literal["worktree", "shared"] = "shared"
     cluster: str | None = None
     branch: str | None = None
+    from_red: bool = False
 
 
 class RunEnded(OrchestratorEntry, frozen=True, omit_defaults=True):
@@ -181,9 +182,8 @@ class WorkerStarted(OrchestratorEntry, frozen=True):
     address: Address
     host: str | None
     token: str  # marks every process of the job
-    conflicts: dict[str, str] = field(
-        default_factory=dict
-    )  # each conflicted path, and its blob as handed to the agent
+    # Each conflicted path, and its blob as handed to the agent.
+    conflicts: dict[str, str] = field(default_factory=dict)
 
 
 class TreeReply(OrchestratorEntry, frozen=True):
@@ -193,6 +193,16 @@ class TreeReply(OrchestratorEntry, frozen=True):
     worker_id: str
     request: str  # the id of its message
     locks: list[str] = field(name="claims")
+
+
+class CheckReply(OrchestratorEntry, frozen=True):
+    """Answers a `CheckRequest`. An adopted worker's requests that lack one are served again."""
+
+    TYPE = "CHECK_REPLY"
+    worker_id: str
+    request: str  # the id of its message
+    would_land: bool
+    text: str
 
 
 class WorkerExited(OrchestratorEntry, frozen=True):
@@ -209,9 +219,8 @@ class WorkerExited(OrchestratorEntry, frozen=True):
     work: str | None = None  # the commit, in a worktree
     work_ref: str | None = None
     snapshot: Snapshot | None = None
-    files: list[str] = field(
-        default_factory=list
-    )  # in a shared folder: those written under its locks
+    # In a shared folder: those written under its locks.
+    files: list[str] = field(default_factory=list)
     ignored_ref: str | None = None  # where the snapshot's ignored files are saved
 
 
@@ -230,6 +239,7 @@ class CheckEnded(OrchestratorEntry, frozen=True):
     TYPE = "CHECK_ENDED"
     worker_id: str
     task_id: str
+    seconds: float | None = None  # that a pass took, without its waits and reruns
 
 
 class Landing(OrchestratorEntry, frozen=True):
@@ -320,6 +330,32 @@ class DepReady(OrchestratorEntry, frozen=True):
     dependencies: list[str]
 
 
+# The orchestrator: what checks have shown
+
+
+class CheckPassed(OrchestratorEntry, frozen=True):
+    """The commands passed on this tree, so the task need not run them on it again."""
+
+    TYPE = "CHECK_PASSED"
+    tree: str
+    commands: list[str]
+    setup: str | None
+    is_fresh: bool  # with no leftovers, so the tree may be merged as it is
+    worker_id: str | None = None
+    run: str | None = None  # names its tests' results in the bus
+    flake: str | None = None  # how the same check had failed before
+
+
+class TestsKnown(OrchestratorEntry, frozen=True):
+    """Changes are held against this run of `verify`. A run that resumes on `commit` keeps it."""
+
+    TYPE = "TESTS_KNOWN"
+    commit: str | None  # None in a shared folder
+    verify: str | None
+    run: str | None  # as above; None if nothing is known any more
+    failing: list[str]
+
+
 # The orchestrator: branches
 
 
@@ -330,15 +366,6 @@ class BranchOpened(OrchestratorEntry, frozen=True):
     tip: str
     base: str  # the user's latest commit that it holds
     target: str  # the user's branch, which the run will merge into
-
-
-class FreshCheckPassed(OrchestratorEntry, frozen=True):
-    """The commands passed on this tree with no leftovers, so it may be merged as it is."""
-
-    TYPE = "FRESH_CHECK_PASSED"
-    tree: str
-    commands: list[str]
-    setup: str | None
 
 
 class MergeStarted(OrchestratorEntry, frozen=True):
@@ -448,6 +475,14 @@ class TreeRequest(WorkerEntry, frozen=True):
     task_id: str | None
     action: Literal["catch_up", "find_changed"]
     locks: list[str] = field(name="claims")
+
+
+class CheckRequest(WorkerEntry, frozen=True):
+    """Asks for the landing's checks on the worker's change so far."""
+
+    TYPE = "CHECK_REQUEST"
+    task_id: str | None
+    is_repeat: bool = False  # its last call ended without an answer
 
 
 # Durable batches, in journals of their own

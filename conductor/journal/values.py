@@ -183,6 +183,9 @@ class FlagKind(StrEnum):
     TEST_DELETED = auto()
     UNDECLARED = auto()
     IGNORED = auto()
+    FLAKY = auto()
+    TEST_VANISHED = auto()
+    TEST_SKIPPED = auto()
     # For these an agent's change is refused, and only a command's is flagged.
     PROTECTED = auto()
     LARGE_FILE = auto()

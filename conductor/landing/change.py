@@ -1,60 +1,78 @@
 """One attempt's change on its way through the landing queue."""
 
+from typing import NamedTuple
+
 from conductor.journal.entries import Landing
 from conductor.journal.values import Flag, Result
-from conductor.landing.checks import CheckFailed, Checks
+from conductor.landing.checks import CheckFailed
 from conductor.landing.commits import Committer
 from conductor.landing.fresh import FreshChecks
 from conductor.landing.queue import LandingQueue
 from conductor.landing.track_branch import move_branch
-from conductor.landing.work import FinishedWork
+from conductor.landing.verifier import Pass, Verifier
+from conductor.landing.work import Work
 from conductor.schedule.records import Attempt
 from conductor.states import AttemptPhase, RestartCause
 from conductor.text import some
-from conductor.track.outcomes import Failed, Restart, record_done
+from conductor.track.outcomes import Restart, record_done
 from conductor.track.store import TrackStore
 from conductor.waiting import off_loop
 from conductor.workspace.branch import Branch
 
 
+class LandingParts(NamedTuple):
+    """What all of a run's changes land with."""
+
+    store: TrackStore
+    branch: Branch
+    queue: LandingQueue
+    committer: Committer
+    verifier: Verifier
+    fresh: FreshChecks
+
+
+class _TurnedGreen(Exception):
+    """A change was to land unverified, and one ahead of it has since made `verify` pass."""
+
+
 class QueuedChange:
     """The queue may build and check it several times, as the changes ahead of it are refused."""
 
-    def __init__(
-        self,
-        work: FinishedWork,
-        flags: list[Flag],
-        store: TrackStore,
-        branch: Branch,
-        checks: Checks,
-        fresh: FreshChecks,
-        committer: Committer,
-    ) -> None:
+    def __init__(self, work: Work, flags: list[Flag], parts: LandingParts) -> None:
         self._work = work
-        self._store = store
-        self._branch = branch
-        self._checks = checks
-        self._fresh = fresh
         self._flags = flags
-        self._committer = committer
-        self._parent = ""  # of its latest candidate
+        self._store, self._branch, self._queue, self._committer, self._verifier, self._fresh = parts
+        # Of its latest candidate:
+        self._parent = ""
         self._files: list[str] = []
+        self._pass: Pass | None = None
 
-    async def land(self, queue: LandingQueue) -> None:
-        """Raises NotLanded if the change is refused."""
-        try:
-            await queue.land(self)
-        except CheckFailed as failure:
-            if failure.is_the_runs and not self._work.attempt.lead.must_mend:
-                await self._fresh.require_green(self._parent, failure)
-            raise Failed(str(failure)) from None
+    async def land(self) -> None:
+        """Raises NotLanded if the change is refused, and RedStart if no change could land."""
+        while True:
+            try:
+                return await self._queue.land(self)
+            except _TurnedGreen:
+                continue
+            except CheckFailed as failure:
+                await self._blame(failure)
+
+    async def _blame(self, failure: CheckFailed) -> None:
+        """Returns only if its parent was red, and another change has since mended that."""
+        red_start = None
+        if failure.is_the_runs and not self._work.attempt.lead.must_mend:
+            red_start = await self._fresh.red_start(self._parent, failure)
+        if not red_start:
+            raise self._work.failure(failure, self._files) from None
+        if self._branch.tip == self._parent:
+            raise red_start from None
 
     async def build(self, parent: str) -> str:
         git, work, track = self._branch.git, self._work, self._store.track
         self._parent, self._files = parent, []
-        if not work.exited.work:
+        if not work.snapshot or not work.snapshot.commit:
             return parent
-        merged = await off_loop(git.apply, work.exited.work, parent)
+        merged = await off_loop(git.apply, work.snapshot.commit, parent)
         if merged.conflicts:
             paths = list(map(track.from_git, merged.conflicts))
             reason = f"The change conflicted with work that landed meanwhile, in {some(paths)}."
@@ -68,19 +86,22 @@ class QueuedChange:
         return commit
 
     async def check(self, commit: str) -> None:
-        if await self._work.check(self._store, self._checks, commit):
-            await self._fresh.note_pass(commit, self._work.check_commands)
+        self._pass = await self._work.verify(self._store, self._verifier, commit)
 
     async def advance(self, commit: str) -> None:
-        store, attempt = self._store, self._work.attempt
-        result = self._work.result(
-            commit if commit != self._parent else None, self._files, self._flags
-        )
-        if result.commit_sha:
-            store.record(Landing(attempt.worker_id, attempt.lead.id, result))
+        store, work, flags = self._store, self._work, self._flags
+        if self._pass:
+            flags = [*flags, *await self._verifier.flags_of(self._pass)]
+            self._verifier.accept(self._pass)
+        elif work.check_commands and not self._verifier.is_from_red:
+            raise _TurnedGreen
+        own_commit = commit if commit != self._parent else None
+        result = work.result(own_commit, self._files, flags, is_verified=self._pass is not None)
+        if own_commit:
+            store.record(Landing(work.attempt.worker_id, work.attempt.lead.id, result))
             await off_loop(store.bus.journal.sync)
             await move_branch(store, self._branch, commit)
-        await _conclude(store, self._branch, attempt, result)
+        await _conclude(store, self._branch, work.attempt, result)
 
 
 async def _conclude(store: TrackStore, branch: Branch, attempt: Attempt, result: Result) -> None:
@@ -92,11 +113,7 @@ async def _conclude(store: TrackStore, branch: Branch, attempt: Attempt, result:
 
 async def finish_landings(store: TrackStore, branch: Branch) -> None:
     """For those that a crash cut short, git says whether the branch moved."""
-    for attempt in list(store.state.in_flight.values()):
-        commit = attempt.result.commit_sha
-        if (
-            attempt.phase is AttemptPhase.LANDING
-            and commit
-            and await off_loop(branch.holds, commit)
-        ):
+    in_flight = store.state.in_flight.values()
+    for attempt in [attempt for attempt in in_flight if attempt.phase is AttemptPhase.LANDING]:
+        if await off_loop(branch.holds, str(attempt.result.commit_sha)):
             await _conclude(store, branch, attempt, attempt.result)

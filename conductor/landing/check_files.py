@@ -66,9 +66,13 @@ def _test_settings(name: str, content: bytes) -> object:
         return content
 
 
+def is_test_file(path: str) -> bool:
+    return bool(_TEST_FILE.search(path))
+
+
 def deleted_tests(files: list[ChangedFile]) -> list[str]:
     """One that has only moved, and is still a test, does not count."""
-    tests = [file for file in files if _TEST_FILE.search(file.path)]
+    tests = [file for file in files if is_test_file(file.path)]
     added = [file for file in tests if file.is_added]
     moved = {*(file.new for file in added), *(posixpath.basename(file.path) for file in added)}
     return [

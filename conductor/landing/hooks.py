@@ -74,7 +74,7 @@ class HookedCommit:
         )
 
     async def _stage(self, tree: str) -> None:
-        await self._folder.prepare_check(self._parent, self._log_name, must_be_fresh=False)
+        await self._folder.prepare_work(self._parent, None, self._log_name, self._settings.from_red)
         await off_loop(self._folder.worktree.stage, tree)
         self._repository.call_hooks(self._hooks.files)
 

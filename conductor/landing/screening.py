@@ -11,7 +11,7 @@ from pathlib import PurePosixPath
 from conductor.config import FILE_NAME, Settings
 from conductor.journal.values import Flag, FlagKind
 from conductor.landing.check_files import changes_the_check, deleted_tests
-from conductor.landing.work import FinishedWork
+from conductor.landing.work import Work
 from conductor.lock_names import covers, normalize
 from conductor.project import Track
 from conductor.text import format_size, some
@@ -47,7 +47,7 @@ _PACKAGE_SIGNS = {
 class Screening:
     """Of one change. Paths are git's here, and the project's in what it returns."""
 
-    def __init__(self, git: Git, track: Track, settings: Settings, work: FinishedWork) -> None:
+    def __init__(self, git: Git, track: Track, settings: Settings, work: Work) -> None:
         self._git = git
         self._track = track
         self._settings = settings
@@ -56,7 +56,7 @@ class Screening:
 
     def run(self) -> list[Flag]:
         """Raises Failed for an agent's change that may not land. A command's gets flags instead."""
-        snapshot = self._work.exited.snapshot
+        snapshot = self._work.snapshot
         if not snapshot or not snapshot.commit:
             return []
         self._base, self._commit = snapshot.base, snapshot.commit

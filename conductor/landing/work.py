@@ -1,51 +1,82 @@
-"""An attempt's work, from its worker's end to its result. The same in either isolation."""
+"""An attempt's work, as its checks and its result see it. The same in either isolation."""
 
 from dataclasses import dataclass
 
-from conductor.journal.entries import CheckEnded, CheckStarted, WorkerExited
-from conductor.journal.values import Flag, FlagKind, Result
-from conductor.landing.checks import Check, Checks
+from conductor.journal.entries import CheckEnded, CheckStarted
+from conductor.journal.values import Flag, FlagKind, Result, Snapshot
+from conductor.landing.check_files import is_test_file
+from conductor.landing.checks import Check, CheckFailed
+from conductor.landing.verifier import Pass, Verifier
 from conductor.lock_names import covers
 from conductor.plan.model import Task
 from conductor.schedule.records import Attempt
 from conductor.track.flags import bounded
+from conductor.track.outcomes import Failed
 from conductor.track.store import TrackStore
 
 
 @dataclass(frozen=True)
-class FinishedWork:
+class Work:
+    """What a worker has done: in the end, or so far, when it asks for a check."""
+
     attempt: Attempt
-    exited: WorkerExited
     tasks: list[Task]
     check_commands: list[str]
+    snapshot: Snapshot | None = None  # None in a shared folder
 
     @property
     def summary(self) -> str:
-        exit = self.exited.exit
+        if not self.attempt.exited:
+            return ""
+        exit = self.attempt.exited.exit
         last_words = exit.output[-500:] if self.attempt.agent else ""
         return (exit.verdict.text if exit.verdict else "") or exit.summary or last_words
 
-    async def check(self, store: TrackStore, checks: Checks, commit: str | None) -> bool:
-        """Returns whether a fresh check has passed. Raises CheckFailed."""
-        if not self.check_commands:
-            return False
-        attempt, task = self.attempt, self.attempt.lead
+    def check_of(self, commit: str | None) -> Check:
+        attempt = self.attempt
         # What has passed on leftovers once would do so again.
-        check = Check(self.check_commands, commit, attempt.worker_id, attempt, task.must_mend)
-        store.record(CheckStarted(attempt.worker_id, task.id, commit))
-        try:
-            return await checks.run(check)
-        finally:
-            store.record(CheckEnded(attempt.worker_id, task.id))
+        return Check(
+            self.check_commands, commit, attempt.worker_id, attempt, attempt.lead.must_mend
+        )
 
-    def result(self, commit: str | None, files: list[str], flags: list[Flag]) -> Result:
-        """For work that has passed its checks."""
-        undeclared = self._undeclared(files)
+    async def verify(
+        self, store: TrackStore, verifier: Verifier, commit: str | None
+    ) -> Pass | None:
+        """None if there is no check, or it is one that does not pass yet. Raises CheckFailed."""
+        if not self.check_commands:
+            return None
+        worker_id, task_id = self.attempt.worker_id, self.attempt.lead.id
+        store.record(CheckStarted(worker_id, task_id, commit))
+        passed = None
+        try:
+            passed = await verifier.verify(self.check_of(commit))
+        except CheckFailed as failure:
+            if not (failure.is_the_runs and verifier.is_from_red):
+                raise
+        finally:
+            store.record(CheckEnded(worker_id, task_id, passed.seconds if passed else None))
+        return passed
+
+    def failure(self, failure: CheckFailed, files: list[str]) -> Failed:
+        return Failed(self.describe(failure, files))
+
+    def describe(self, failure: CheckFailed, files: list[str]) -> str:
+        cause, newline, evidence = str(failure).partition("\n")
+        if failure.is_the_runs and files and all(map(is_test_file, files)):
+            cause += (
+                " The change holds only tests. If they are meant to fail until a later task, a "
+                "person can join the two with `<!-- lands_with: ID -->`."
+            )
+        return cause + newline + evidence
+
+    def result(
+        self, commit: str | None, files: list[str], flags: list[Flag], is_verified: bool
+    ) -> Result:
+        undeclared = self.undeclared(files)
         flags = [*flags, *(Flag(FlagKind.UNDECLARED, path) for path in undeclared)]
-        is_verified = bool(self.check_commands)
         return Result(commit, files, undeclared, is_verified, self.summary, bounded(flags))
 
-    def _undeclared(self, files: list[str]) -> list[str]:
+    def undeclared(self, files: list[str]) -> list[str]:
         """Those neither declared nor locked. A task that declares nothing has made no promise."""
         if not any(task.files for task in self.tasks):
             return []

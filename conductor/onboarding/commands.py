@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+REPORT = "junit.xml"
+
 
 class Commands(NamedTuple):
     setup: str | None = None
     test: str | None = None
     runner: str = ""  # stands before a command that needs what `setup` installed
+    report: str | None = None  # the JUnit XML that `test` writes
 
     @property
     def verify(self) -> str | None:

@@ -1,9 +1,10 @@
 """How a JavaScript project is installed and tested."""
 
+import re
 from pathlib import Path
 
 from conductor.files import read_json
-from conductor.onboarding.commands import Commands, in_turn
+from conductor.onboarding.commands import REPORT, Commands, in_turn
 
 _BY_LOCK_FILE = {
     "pnpm-lock.yaml": ("pnpm", "pnpm install --frozen-lockfile"),
@@ -14,13 +15,14 @@ _BY_LOCK_FILE = {
     "pnpm-workspace.yaml": ("pnpm", "pnpm install --no-lockfile"),
     "package.json": ("npm", "npm install --no-package-lock"),
 }
+_BUN_TESTS = ("*.test.*", "src/**/*.test.*", "test*/**/*.test.*")
 _IN_EACH_PACKAGE = {
     "npm": "npm run {} --workspaces --if-present",
     "pnpm": "pnpm -r --if-present run {}",
 }
 
 
-def node_commands(root: Path) -> Commands | None:
+def node_commands(root: Path, with_report: bool = True) -> Commands | None:
     found = next((tools for name, tools in _BY_LOCK_FILE.items() if any(root.glob(name))), None)
     if not found:
         return None
@@ -28,9 +30,33 @@ def node_commands(root: Path) -> Commands | None:
     if manager == "yarn" and b"\n__metadata:" in (root / "yarn.lock").read_bytes():
         setup = "yarn install --immutable"  # Yarn 2 and later
     test = _command_for("test", root, manager)
+    script = _scripts(root).get("test", "")
+    if not test and manager == "bun run" and any(any(root.glob(name)) for name in _BUN_TESTS):
+        test = script = "bun test"
+    reporting = _writing_a_report(test, script) if test and with_report else None
+    test = reporting or test
     if test and _tests_need_a_build(root):
         test = in_turn(_command_for("build", root, manager), test)
-    return Commands(setup, test)
+    return Commands(setup, test, report=REPORT if reporting else None)
+
+
+def _writing_a_report(test: str, script: str) -> str | None:
+    """None unless the script ends with a runner that needs no further package for that."""
+    last_step = re.split(r"[;&|]", script)[-1]
+    if "reporter" in script:
+        return None
+    if re.search(
+        r"\b(?:node|tsx)\b.* --test(?!\S)", last_step
+    ):  # its options must precede its files
+        options = [("spec", "stdout"), ("junit", REPORT)]
+        words = " ".join(f"--test-reporter={a} --test-reporter-destination={b}" for a, b in options)
+        return f"NODE_OPTIONS='{words}' {test}"
+    passing_on = f"{test} --" if test.startswith("npm") else test
+    if re.search(r"(?<!\S)vitest(?!\S)", last_step):
+        return f"{passing_on} --reporter=default --reporter=junit --outputFile.junit={REPORT}"
+    if re.search(r"\bbun test\b", last_step):
+        return f"{passing_on} --reporter=junit --reporter-outfile={REPORT}"
+    return None
 
 
 def _scripts(folder: Path) -> dict[str, str]:

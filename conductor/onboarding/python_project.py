@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from conductor.onboarding.commands import Commands, in_turn
+from conductor.onboarding.commands import REPORT, Commands, in_turn
 
 # A venv that sees none of the user's packages, so that a dependency that is taken out is missed.
 _NEW_VENV = "python3 -m venv .venv && . .venv/bin/activate"
@@ -24,6 +24,15 @@ _PYTEST_SETTINGS = ("pytest.ini", "pytest.toml", "pyproject.toml", "setup.cfg", 
 
 
 def python_commands(root: Path) -> Commands | None:
+    commands = _without_report(root)
+    if not commands or "-m pytest" not in str(commands.test):
+        return commands
+    # Otherwise one test file that cannot be imported keeps all the others from running.
+    test = f"{commands.test} --continue-on-collection-errors --junitxml={REPORT}"
+    return commands._replace(test=test, report=REPORT)
+
+
+def _without_report(root: Path) -> Commands | None:
     project = _Project(root)
     if (root / "uv.lock").exists():
         return project.with_uv()

@@ -13,6 +13,9 @@ _CONFIG = """\
 # Must pass on the merged tree before a task lands. Without it, a tick is only a worker's word.
 {verify}
 
+# The JUnit XML that `verify` writes. With it, tests that already fail hold no task back.
+{report}
+
 # Prepares each worktree; runs again when a manifest or lock file changes.
 {setup}
 
@@ -53,9 +56,10 @@ Write for an experienced programmer who is new to this project. Say only what th
 def write_starter(root: Path) -> dict[str, bool]:
     """Each file, and whether it was written. A project that has tracks needs no starter."""
     commands = propose(root)
-    setup, verify = commands.setup, commands.verify
+    setup, verify, report = commands.setup, commands.verify, commands.report
     config = _CONFIG.format(
         verify=f"verify = {json.dumps(verify)}" if verify else '# verify = "make test"',
+        report=f"test_report = {json.dumps(report)}" if report else '# test_report = "junit.xml"',
         setup=f"setup = {json.dumps(setup)}" if setup else '# setup = "npm ci"',
     )
     files = {FILE_NAME: config} | (

@@ -11,21 +11,24 @@ _BY_FILE = {
     "Cargo.toml": Commands("cargo fetch", "cargo test"),
     "go.mod": Commands("go mod download", "go test ./..."),
     "Gemfile": Commands("bundle install", "bundle exec rake"),
-    "pom.xml": Commands(None, "mvn -q test"),
+    "pom.xml": Commands(None, "mvn -q test", report="**/target/surefire-reports/TEST-*.xml"),
     "gradlew": Commands(None, "./gradlew test"),
 }
 
 
 def propose(root: Path) -> Commands:
     commands = _of_main_toolchain(root)
-    return commands._replace(test=_make_command(root) or commands.test)
+    if make := _make_command(root):
+        return commands._replace(test=make, report=None)
+    return commands
 
 
 def _of_main_toolchain(root: Path) -> Commands:
     node, python = node_commands(root), python_commands(root)
     if python and node and node.test and (root / "manage.py").exists():  # a site and its front end
-        setup, test = in_turn(python.setup, node.setup), in_turn(python.test, node.test)
-        return Commands(setup, test, python.runner)
+        front_end = node_commands(root, with_report=False) or node  # one report has one writer
+        setup, test = in_turn(python.setup, node.setup), in_turn(python.test, front_end.test)
+        return Commands(setup, test, python.runner, python.report)
     others = [commands for name, commands in _BY_FILE.items() if (root / name).exists()]
     # Projects in other languages often have a requirements.txt, for their documentation.
     is_python_first = any(

@@ -10,6 +10,7 @@ from conductor.isolation.base import Isolation
 from conductor.journal.entries import TreeReply, TreeRequest, WorkerStarted
 from conductor.journal.values import Exit
 from conductor.lock_names import any_overlap
+from conductor.orchestrator.check_requests import CheckRequests
 from conductor.orchestrator.ending import recording_outcome, require_finished, save_work
 from conductor.orchestrator.jobs import Jobs
 from conductor.schedule.records import Attempt
@@ -46,6 +47,7 @@ class AttemptRunner:
         self._jobs = jobs
         self._is_adopted = is_adopted
         self._news = asyncio.Event()
+        self._check_requests = CheckRequests(attempt, store, isolation, jobs, self.wake)
 
     def interrupt(self, why: Restart) -> None:
         """Ends the worker. Its work is kept, and the task starts again for free."""
@@ -100,12 +102,14 @@ class AttemptRunner:
             return await self._unless_interrupted(worker, serving=folder)
         except _Interrupted:
             return await folder.stop(attempt.worker_id, token)
+        finally:
+            await self._check_requests.close()
 
     async def _land(self) -> None:
-        exited = require_finished(self.attempt, self.interruption, self._is_adopted)
+        require_finished(self.attempt, self.interruption, self._is_adopted)
         if self.interruption and self.interruption.cause is not RestartCause.STOPPED:
             self.interruption = None  # it finished before it could be ended
-        work = self._jobs.finished_work(self.attempt, exited)
+        work = self._jobs.work_of(self.attempt)
         landing = self._isolation.land(work)
         if self._isolation.lands_at_once(work):
             await landing  # so its dependants are ready before its slot is given away
@@ -120,6 +124,8 @@ class AttemptRunner:
             while not task.done() and not self.interruption:
                 if serving and self.attempt.requests:
                     await self._serve(serving, *next(iter(self.attempt.requests.items())))
+                elif serving and self._check_requests.are_due():
+                    await self._check_requests.serve(serving)
                 else:
                     await self._news.wait()
                     self._news.clear()
@@ -133,7 +139,9 @@ class AttemptRunner:
         locks = request.locks
         try:
             if request.action == "find_changed":
-                changed = list(map(self._store.track.from_git, await folder.changed_files()))
+                changed = list(
+                    map(self._store.track.from_git, (await folder.snapshot({}, [])).files)
+                )
                 locks = [lock for lock in locks if any_overlap([lock], changed)]
             elif not await self._isolation.catch_up(folder):
                 reason = "Its changes conflicted with work that landed while it waited for a lock."

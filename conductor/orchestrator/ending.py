@@ -40,7 +40,10 @@ def recording_outcome(store: TrackStore, attempt: Attempt) -> Iterator[None]:
     except SetupFailed as fault:
         if attempt.is_at_work:  # finished work stays in flight, for the next run to land
             record_not_landed(store, attempt, setup_fault)
-        raise ConductorError(f"{fault}\nMend `setup` in conductor.toml and run again.") from None
+        raise ConductorError(
+            f"{fault}\nMend `setup` in conductor.toml and run again. If the plan is to write what "
+            "it needs, as in a new project, run with --from-red."
+        ) from None
 
 
 async def save_work(
@@ -79,10 +82,8 @@ async def save_work(
             await folder.release()
 
 
-def require_finished(
-    attempt: Attempt, interruption: Restart | None, is_adopted: bool
-) -> WorkerExited:
-    """The exit of a worker whose work may go on to its checks. Else raises why it may not."""
+def require_finished(attempt: Attempt, interruption: Restart | None, is_adopted: bool) -> None:
+    """Returns if the ended worker's work may go on to its checks. Else raises why it may not."""
     exited = attempt.exited
     assert exited, "its worker has ended"
     if attempt.is_superseded:
@@ -90,4 +91,3 @@ def require_finished(
     if interruption and exited.exit.was_cut_off:
         raise interruption
     judge(exited, attempt.agent, is_adopted)
-    return exited

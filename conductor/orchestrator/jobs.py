@@ -10,10 +10,9 @@ from conductor.bus.directory import Bus
 from conductor.bus.mailbox import Caller, Mailbox
 from conductor.config import Settings
 from conductor.hosts.interface import WorkFolder, job_environment, project_folder
-from conductor.journal.entries import WorkerExited
 from conductor.journal.message import to_json
 from conductor.landing.checks import check_commands
-from conductor.landing.work import FinishedWork
+from conductor.landing.work import Work
 from conductor.orchestrator.prompting import PromptWriter
 from conductor.plan.model import Plan, Task
 from conductor.processes import new_token
@@ -91,6 +90,9 @@ class Jobs:
             outlives_caller=True,
         )
 
-    def finished_work(self, attempt: Attempt, exited: WorkerExited) -> FinishedWork:
-        tasks = self._tasks_of(attempt)
-        return FinishedWork(attempt, exited, tasks, check_commands(tasks, self._settings.verify))
+    def work_of(self, attempt: Attempt) -> Work:
+        tasks, snapshot = (
+            self._tasks_of(attempt),
+            attempt.exited.snapshot if attempt.exited else None,
+        )
+        return Work(attempt, tasks, check_commands(tasks, self._settings.verify), snapshot)

@@ -9,6 +9,7 @@ from conductor.bus.locks import Locks
 from conductor.journal.entries import (
     Approved,
     Blocked,
+    CheckRequest,
     DeadlockResolved,
     TreeRequest,
     WorkerExited,
@@ -135,7 +136,7 @@ class Loop:
             case Blocked():
                 self._may_have_waiters = True
                 self._wake.set()
-            case TreeRequest():
+            case TreeRequest() | CheckRequest():
                 for runner in self._runners:
                     runner.wake()
             case Approved():

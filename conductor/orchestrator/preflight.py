@@ -41,7 +41,7 @@ def prepare(track: Track, settings: Settings, supervisors: Supervisors) -> Prepa
             f"Follow it with `conductor wait {track.argument}`, "
             f"or end it with `conductor stop {track.argument}`."
         )
-    plan = load_plan(track)
+    plan = load_plan(track, settings.verify)
     isolation = isolation_for(store, settings, supervisors)
     isolation.require_ready()
     _require_same_place(store.state, isolation, settings)
@@ -118,6 +118,8 @@ def _caveats(settings: Settings, work: list[Task], choices: list[Choice]) -> lis
             "No check is set, so tasks are ticked unverified, on their worker's word. "
             "--verify sets one."
         )
+    if not settings.verify and (settings.test_report or settings.from_red):
+        notes.append("`test_report` and --from-red do nothing without `verify`.")
     costless = {c.name for c in choices if not (c.adapter and c.adapter.reports_cost)}
     if settings.budget is not None and costless:
         notes.append(

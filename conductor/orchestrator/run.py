@@ -11,6 +11,8 @@ from msgspec.structs import replace
 from conductor.errors import ConductorError, explain
 from conductor.journal.entries import RunEnded, RunStarted
 from conductor.landing.final_merge import MergeLeft, WorkReopened
+from conductor.landing.fresh import RedStart
+from conductor.landing.verifier import StillRed
 from conductor.orchestrator.attempt import AttemptRunner
 from conductor.orchestrator.jobs import Jobs
 from conductor.orchestrator.loop import Loop
@@ -31,7 +33,7 @@ def execute(prepared: Prepared, on_turn: Callable[[], None]) -> None:
     track = prepared.store.track
     with prepared.isolation.occupied(), prepared.store.writing("execute"):
         if track.plan.read_bytes() != prepared.plan.source:  # a run that has just ended ticked it
-            prepared = prepared._replace(plan=load_plan(track))
+            prepared = prepared._replace(plan=load_plan(track, prepared.settings.verify))
         asyncio.run(Run(prepared).run(on_turn))
 
 
@@ -86,6 +88,7 @@ class Run:
             isolation=self._isolation.name,
             cluster=settings.cluster,
             branch=self._isolation.branch_name,
+            from_red=settings.from_red,
         )
         self._store.record(plan_read, started)
         for text in [*prepared.warnings, *notes]:
@@ -93,9 +96,20 @@ class Run:
 
     async def _work(self, on_turn: Callable[[], None]) -> RunEnded:
         while True:
-            await self._loop.run(on_turn)
+            try:
+                await self._loop.run(on_turn)
+            except RedStart as red:
+                return await self._end_on(red)
             with suppress(WorkReopened):
                 return await self._finish()
+
+    async def _end_on(self, red: RedStart) -> RunEnded:
+        """What had landed and passed before is merged all the same."""
+        ended = RunEnded(ExitCode.ERROR)
+        if self._store.state.branch.unmerged:
+            with suppress(WorkReopened):
+                ended = await self._finish()
+        return replace(ended, exit_code=ExitCode.ERROR, reason=HaltReason.ERROR, error=str(red))
 
     async def _finish(self) -> RunEnded:
         state, halt_reason = self._store.state, self._loop.halt_reason
@@ -112,6 +126,8 @@ class Run:
             is_finished = await self._unless_stopped(self._isolation.finish(self._prepared.plan))
         except MergeLeft as why:
             return replace(ended, exit_code=code or ExitCode.NEEDS_PERSON, merge_left=str(why))
+        except StillRed:
+            return RunEnded(code or ExitCode.NEEDS_PERSON, ended.reason or HaltReason.RED)
         return ended if is_finished else _STOPPED
 
     async def _unless_stopped(self, work: Awaitable[None]) -> bool:

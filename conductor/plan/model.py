@@ -74,6 +74,7 @@ class Task:
     boxes: list[Box] = field(default_factory=list)
     names_commit: bool = False  # its mark does
     section: int = 0  # line of the heading above it
+    section_title: str = ""
     is_parallel: bool = False
     keeps_order: bool = False  # a dependency of it could not be read, so it waits for all above
 
@@ -93,14 +94,13 @@ class Task:
     retries: int | None = None
     estimated_duration: float | None = None
     lands_with: list[Reference] = field(default_factory=list)
+    lands_alone: bool = False  # `lands_with: none`
     deps: list[Reference] | None = None  # replaces document order
     depends: list[Reference] = field(default_factory=list)  # adds to it
 
     declared_edges: list[str] = field(default_factory=list)
     depends_on: list[str] = field(default_factory=list)
-    unit: list[str] = field(
-        default_factory=list
-    )  # all that land together, in order; empty if alone
+    unit: list[str] = field(default_factory=list)  # all that land together, in order; or empty
 
     @property
     def title(self) -> str:

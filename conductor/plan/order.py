@@ -4,7 +4,6 @@ A set of tasks is an integer here, one bit for each place in the plan.
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import networkx as nx
 
@@ -12,6 +11,7 @@ from conductor.errors import PlanError
 from conductor.graphs import with_ancestors, with_descendants
 from conductor.plan.model import MAX_EDGES, Draft, Phase, Remark, Task, graph_of_tasks
 from conductor.plan.references import Resolver
+from conductor.plan.units import form_units
 
 
 def put_in_order(draft: Draft) -> None:
@@ -26,7 +26,13 @@ def put_in_order(draft: Draft) -> None:
     _add_implied_edges(tasks, place)
     for task in draft.tasks:
         task.depends_on.sort(key=place.__getitem__)
-    _form_units(tasks, resolver, place)
+    links = [
+        (task.id, other.id)
+        for task in draft.tasks
+        for reference in task.lands_with
+        for other in resolver.tasks(reference, task)
+    ]
+    form_units(tasks, links)
 
 
 def _check_size(edges: int, task: Task) -> None:
@@ -104,9 +110,7 @@ def _refuse_cycles(tasks: dict[str, Task]) -> None:
 def _wanted_before(tasks: list[Task]) -> Iterator[int]:
     """For each task, all the tasks above it that it should follow."""
     members: dict[Phase, int] = {}
-    held_by: dict[
-        Phase, int
-    ] = {}  # the gates that hold a phase, which hold the phases after it too
+    held_by: dict[Phase, int] = {}  # the gates that hold a phase, and so the phases after it
     gates = neighbours = 0
     for index, task in enumerate(tasks):
         previous, phase = tasks[index - 1], task.phase
@@ -177,36 +181,3 @@ def _drop_needless_edges(tasks: dict[str, Task], place: dict[str, int]) -> None:
             name for name in task.depends_on if name in declared or not indirect >> place[name] & 1
         ]
         ancestors[task.id] = indirect | sum(1 << place[name] for name in task.depends_on)
-
-
-def _form_units(tasks: dict[str, Task], resolver: Resolver, place: dict[str, int]) -> None:
-    """A unit takes in every task that lies between its members: nothing can land in its middle."""
-    links = [
-        (task.id, other.id)
-        for task in tasks.values()
-        for reference in task.lands_with
-        for other in resolver.tasks(reference, task)
-    ]
-    if not links:
-        return
-    graph, joined = graph_of_tasks(tasks), graph_of_tasks(tasks)
-    joined.add_edges_from([*links, *(link[::-1] for link in links)])
-    in_order = list(tasks.values())
-    for members in nx.strongly_connected_components(joined):
-        if len(members) == 1:
-            continue
-        places = sorted(place[name] for name in members)
-        spanned = [task for start, end in pairwise(places) for task in in_order[start : end + 1]]
-        if gate := next((task for task in spanned if task.gate), None):
-            first, last = in_order[places[0]], in_order[places[-1]]
-            raise PlanError(
-                first.line,
-                f"tasks {first.id} and {last.id} land together, but the gate {gate.id} stands "
-                "between them. "
-                "Move the gate or remove `lands_with`.",
-            )
-        unit = list(
-            nx.lexicographical_topological_sort(graph.subgraph(members), key=place.__getitem__)
-        )
-        for name in unit:
-            tasks[name].unit = unit

@@ -11,6 +11,7 @@ from conductor.plan.formats.markdown import wording
 from conductor.plan.formats.markdown.outline import MALFORMED
 from conductor.plan.model import MAX_PLAN_BYTES, Draft, Plan, Remark
 from conductor.plan.order import put_in_order
+from conductor.plan.tests_first import join_tests_first
 from conductor.project import Track
 from conductor.states import TaskState
 
@@ -22,7 +23,8 @@ _FORM = """Write each task as a box, like this:
   - [ ] Task 1.2: Generate the client"""
 
 
-def load_plan(track: Track) -> Plan:
+def load_plan(track: Track, verify: str | None = None) -> Plan:
+    """Under a `verify`, failing tests cannot land alone, so they are joined to their code."""
     name = track.relative(track.plan)
     if track.plan.stat().st_size > MAX_PLAN_BYTES:
         raise ConductorError(f"{name} is over the limit of 10 MB. Split the plan into tracks.")
@@ -30,6 +32,8 @@ def load_plan(track: Track) -> Plan:
     saved = decode(source, name)
     plan = read_plan(saved.text, name, track.root)
     plan.source = source
+    if verify:
+        join_tests_first(plan)
     if doubt := saved.doubt(name):
         plan.warnings.append(doubt)
     return plan

@@ -130,10 +130,17 @@ def _task_reset(entry: entries.TaskReset, state: State, _: Message) -> None:
 def _discard(state: State, old: list[TaskRecord]) -> None:
     state.orphaned_work += [task.work_ref for task in old if task.work_ref]
     for attempt in state.in_flight.values():
-        attempt.is_superseded = any(
+        has_changed = any(
             state.tasks.get(task.id) is not task or not task.is_open for task in attempt.tasks
         )
+        attempt.is_superseded = has_changed or _has_unit_grown(state, attempt)
     state.forget_frontier()
+
+
+def _has_unit_grown(state: State, attempt: Attempt) -> bool:
+    members = (state.tasks[name] for name in attempt.lead.spec.unit)
+    has_passed = attempt.phase is AttemptPhase.LANDING
+    return not has_passed and any(task.is_open and task not in attempt.tasks for task in members)
 
 
 @_step.register
@@ -279,6 +286,11 @@ def _tree_reply(entry: entries.TreeReply, state: State, _: Message) -> None:
 
 
 @_step.register
+def _check_reply(entry: entries.CheckReply, state: State, _: Message) -> None:
+    _attempt(state, entry.worker_id).check_requests.pop(entry.request, None)
+
+
+@_step.register
 def _exited(entry: entries.WorkerExited, state: State, message: Message) -> None:
     attempt = _attempt(state, entry.worker_id)
     if not attempt.is_at_work:
@@ -298,7 +310,9 @@ def _check_started(entry: entries.CheckStarted, state: State, message: Message) 
 
 @_step.register
 def _check_ended(entry: entries.CheckEnded, state: State, message: Message) -> None:
-    _close_span(_attempt(state, entry.worker_id), message.time)
+    attempt = _attempt(state, entry.worker_id)
+    attempt.check_seconds = entry.seconds
+    _close_span(attempt, message.time)
 
 
 @_step.register
@@ -419,6 +433,22 @@ def _waiting(entry: entries.TaskWaiting, state: State, message: Message) -> None
     task.is_held, task.question, task.why_not_landed = True, entry.question, None
 
 
+# What checks have shown
+
+
+@_step.register
+def _check_passed(entry: entries.CheckPassed, state: State, _: Message) -> None:
+    if entry.is_fresh:
+        state.fresh_passes.update((entry.tree, command, entry.setup) for command in entry.commands)
+    if attempt := state.in_flight.get(entry.worker_id or ""):
+        attempt.lead.passes.append(entry)
+
+
+@_step.register
+def _tests_known(entry: entries.TestsKnown, state: State, _: Message) -> None:
+    state.known_tests = entry if entry.run else None
+
+
 # Branches
 
 
@@ -428,11 +458,6 @@ def _branch_opened(entry: entries.BranchOpened, state: State, _: Message) -> Non
     branch.tip, branch.base, branch.target = entry.tip, entry.base, entry.target
     if branch.tip == branch.base:
         branch.unmerged.clear()
-
-
-@_step.register
-def _fresh_check_passed(entry: entries.FreshCheckPassed, state: State, _: Message) -> None:
-    state.fresh_passes.update((entry.tree, command, entry.setup) for command in entry.commands)
 
 
 @_step.register
@@ -459,6 +484,11 @@ def _progress(entry: entries.Progress, state: State, message: Message) -> None:
 @_step.register
 def _tree_request(entry: entries.TreeRequest, state: State, message: Message) -> None:
     state.in_flight[message.source].requests[message.id] = entry
+
+
+@_step.register
+def _check_request(entry: entries.CheckRequest, state: State, message: Message) -> None:
+    state.in_flight[message.source].check_requests[message.id] = entry
 
 
 @_step.register

@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 
 from conductor.journal.entries import (
     Blocked,
+    CheckPassed,
+    CheckRequest,
     Progress,
     RunEnded,
     RunStarted,
@@ -45,6 +47,7 @@ class TaskRecord:
     work: str | None = None  # a commit of work that has not landed
     work_ref: str | None = None
     conflicts: dict[str, str] = field(default_factory=dict)
+    passes: list[CheckPassed] = field(default_factory=list)
 
     result: Result = field(default_factory=Result)
     done_as: str | None = None  # its digest when it was done
@@ -112,13 +115,15 @@ class Attempt:
     restart_cause: RestartCause | None = None
     exit_time: float | None = None
     end_time: float | None = None
-    is_superseded: bool = False  # its task has since been edited, reset or settled
+    is_superseded: bool = False  # its task has since been edited, reset, settled or joined
 
     later_locks: list[str] = field(default_factory=list)  # taken through the bus
     lock_wait: Blocked | None = None
     progress: Progress = field(default_factory=Progress)
     requests: dict[str, TreeRequest] = field(default_factory=dict)  # unanswered, by message id
+    check_requests: dict[str, CheckRequest] = field(default_factory=dict)  # likewise
     spans: list[Span] = field(default_factory=list)
+    check_seconds: float | None = None  # of its latest check, if that passed
 
     @property
     def lead(self) -> TaskRecord:

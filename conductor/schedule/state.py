@@ -1,6 +1,13 @@
 """All that is known of a track."""
 
-from conductor.journal.entries import DepReady, MergeStarted, TaskBlocked, TaskComplete, TaskFailed
+from conductor.journal.entries import (
+    DepReady,
+    MergeStarted,
+    TaskBlocked,
+    TaskComplete,
+    TaskFailed,
+    TestsKnown,
+)
 from conductor.journal.message import Message
 from conductor.journal.values import Policy, Usage
 from conductor.schedule.frontier import Frontier
@@ -24,6 +31,7 @@ class State:
         self.merge: tuple[MergeStarted, float] | None = None  # begun at that time, and not ended
         self.branch = BranchRecord()
         self.fresh_passes: set[tuple[str, str, str | None]] = set()  # tree, command and set-up
+        self.known_tests: TestsKnown | None = None
         self.orphaned_work: list[str] = []  # refs of tasks that have since been edited or reset
         self._frontier: Frontier | None = None
 

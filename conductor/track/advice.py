@@ -2,8 +2,8 @@
 
 from conductor.config import FILE_NAME, Settings
 from conductor.plan.analysis import widest_level
-from conductor.plan.formats.markdown import wording
 from conductor.plan.model import Plan
+from conductor.plan.tests_first import writes_failing_tests
 from conductor.project import Track
 from conductor.text import some
 
@@ -16,13 +16,13 @@ def advice(track: Track, plan: Plan, settings: Settings) -> list[str]:
             f"This plan runs serially. `conductor annotate {track.argument}` finds what can "
             "overlap."
         )
-    alone = [task for task in work if not task.unit]
-    failing = [task.id for task in alone if wording.writes_failing_tests(task.title)]
+    alone = [task for task in work if not task.unit and not task.lands_alone]
+    failing = [task.id for task in alone if writes_failing_tests(task)]
     if failing and settings.verify:
         notes.append(
-            "These tasks write failing tests, which cannot pass `verify` alone: "
-            f"{some(failing, 10)}. Give each `<!-- lands_with: ID -->`, naming the task that "
-            "makes them pass; `conductor annotate` proposes it."
+            "These tasks write failing tests, which cannot pass `verify` alone, and no task before "
+            f"the next gate seems to make them pass: {some(failing, 10)}. Give each "
+            "`<!-- lands_with: ID -->`, naming the one that does."
         )
     folders = [folder for folder in track.plan.parents if folder.is_relative_to(track.root)][:-1]
     if nearer := next((folder for folder in folders if (folder / FILE_NAME).exists()), None):

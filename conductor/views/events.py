@@ -6,7 +6,7 @@ from conductor.journal.message import Entry, Message
 from conductor.schedule.state import State
 from conductor.text import count, one_line
 from conductor.views.lines import Line
-from conductor.views.status import lock_wait
+from conductor.views.status import waits_for
 
 
 def describe(state: State, entry: Entry, message: Message) -> Line | None:
@@ -33,7 +33,7 @@ def describe(state: State, entry: Entry, message: Message) -> Line | None:
         case entries.DeadlockResolved(cycle, victim):
             return Line(f"{clock} deadlock {' -> '.join(cycle)}: {victim} restarts", "yellow")
         case entries.Blocked() if len((attempt := state.in_flight[message.source]).spans) == 1:
-            wait = one_line(lock_wait(state, attempt))
+            wait = one_line(waits_for(state, attempt))
             return about(attempt.lead.id, "waits", f"for {wait}", "dim")
         case entries.WorkerStarted(worker_id, task_id, host=host):
             number = state.in_flight[worker_id].number

@@ -25,7 +25,7 @@ from conductor.text import one_line, printable
 from conductor.track.store import TrackStore
 from conductor.views.events import describe
 from conductor.views.lines import STYLES
-from conductor.views.status import lock_wait, tally, why_waiting
+from conductor.views.status import tally, waits_for, why_waiting
 
 _REFRESH = 0.25
 _URGENCY = [TaskState.FAILED, TaskState.WAITING, TaskState.PENDING, TaskState.BLOCKED]
@@ -160,7 +160,7 @@ def _worker_row(store: TrackStore, attempt: Attempt, live: Activity, now: float)
     percent = attempt.progress.progress_pct
     progress = f"{f'{percent}%' if percent else ''} {attempt.progress.current_subtask or ''}"
     activity = " · ".join(filter(None, [attempt.host, progress.strip(), live.activity]))
-    detail = lock_wait(store.state, attempt) or activity or ("" if attempt.started else "preparing")
+    detail = waits_for(store.state, attempt) or activity or ("" if attempt.started else "preparing")
     figures = f"{format_duration(round(now - attempt.began)):>5} #{attempt.number} {spend}"
     return Row(TaskState.RUNNING, _title(attempt.lead), figures.rstrip(), detail)
 

@@ -18,7 +18,7 @@ from conductor.views.lines import STYLES, Line
 
 
 def plan_json(track: Track, settings: Settings) -> Json:
-    plan = load_plan(track)
+    plan = load_plan(track, settings.verify)
     plan_read, notes = sync_plan(TrackStore(track), plan)
     states = selected_tasks(plan_read, settings.only)
     warnings = [*plan.warnings, *notes, *advice(track, plan, settings)]

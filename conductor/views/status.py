@@ -31,12 +31,16 @@ def _was_cut_short(ended: RunEnded | None) -> bool:
     return ended is not None and ended.exit_code in (ExitCode.ERROR, ExitCode.STOPPED)
 
 
+def _is_still_red(ended: RunEnded | None) -> bool:
+    return ended is not None and ended.reason is HaltReason.RED
+
+
 def _current_exit_code(store: TrackStore) -> ExitCode | None:
     """The one that fits the track now: an approval or a reset may have changed it since the run."""
     state, ended = store.state, ending_of(store)
     if store.orchestrator():
         return None
-    if ended and (_was_cut_short(ended) or ended.merge_left):
+    if ended and (_was_cut_short(ended) or ended.merge_left or _is_still_red(ended)):
         return ended.exit_code
     code = decide.exit_code(state)
     needs_nobody = not ended or (not ended.reason and decide.has_work_left(state, 0))
@@ -52,6 +56,10 @@ def flag_notes(state: State) -> list[str]:
     done = [task for task in state.tasks.values() if task.is_done and task.result.flags]
     leads = [task for task in done if not task.history or task.history[-1].lead is task]
     return [note for task in leads for note in describe_flags(task.id, task.result.flags)]
+
+
+def known_failures(state: State) -> list[str]:
+    return state.known_tests.failing if state.known_tests else []
 
 
 def log_of(store: TrackStore, task: TaskRecord) -> str | None:
@@ -91,10 +99,11 @@ def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now:
     return "waits for a slot" if state.has_open_run else "ready"
 
 
-def lock_wait(state: State, attempt: Attempt) -> str:
+def waits_for(state: State, attempt: Attempt) -> str:
     """What a running worker is waiting for, if anything."""
-    wait = attempt.lock_wait
-    return f"lock {wait.resource}, held by {_name_of(state, str(wait.held_by))}" if wait else ""
+    if wait := attempt.lock_wait:
+        return f"lock {wait.resource}, held by {_name_of(state, str(wait.held_by))}"
+    return "its check" if attempt.check_requests and attempt.is_at_work else ""
 
 
 def _name_of(state: State, worker_id: str) -> str:
@@ -107,7 +116,8 @@ def serial_seconds(attempts: list[Attempt]) -> float:
     for attempt in attempts:
         spans = [(span.kind, (span.end or span.start) - span.start) for span in attempt.spans]
         total += (attempt.exit_time or attempt.began) - attempt.began
-        total += next((seconds for kind, seconds in reversed(spans) if kind == "check"), 0.0)
+        last_check = next((seconds for kind, seconds in reversed(spans) if kind == "check"), 0.0)
+        total += last_check if attempt.check_seconds is None else attempt.check_seconds
         total -= sum(seconds for kind, seconds in spans if kind == "lock")
     return total
 
@@ -124,10 +134,11 @@ def next_commands(store: TrackStore) -> list[str]:
         return [*commands, f"conductor wait {track}"]
     if ended and (ended.merge_left or ended.is_unmerged) and not state.frontier.menders:
         commands.append(_merge_command(state, ended))
-    if not all(task.is_settled for task in tasks) or _was_cut_short(ended):
+    if not all(task.is_settled for task in tasks) or _was_cut_short(ended) or _is_still_red(ended):
         limit = ended.reason if ended else None
         raised = f" --{limit} MORE" if limit in (HaltReason.BUDGET, HaltReason.MAX_TOKENS) else ""
-        commands.append(f"conductor execute {track}{raised}")
+        from_red = " --from-red" if state.run and state.run.started.from_red else ""
+        commands.append(f"conductor execute {track}{from_red}{raised}")
     return commands
 
 
@@ -196,6 +207,7 @@ def status_json(store: TrackStore) -> Json:
         "reason": ended.reason if ended else None,
         "branch": branch_name(state),
         "merge_left": ended.merge_left if ended else None,
+        "known_failures": known_failures(state),
         "tasks": list(tasks.values()),
         "parallel_groups": groups,
         "usage": state.usage._asdict(),

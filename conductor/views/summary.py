@@ -15,11 +15,12 @@ from conductor.views.status import (
     branch_name,
     ending_of,
     flag_notes,
-    lock_wait,
+    known_failures,
     log_of,
     next_commands,
     serial_seconds,
     tally,
+    waits_for,
     why_waiting,
 )
 
@@ -35,6 +36,10 @@ _REASONS = {
     HaltReason.BUDGET: "The budget is spent.",
     HaltReason.MAX_TOKENS: "The tokens are spent.",
     HaltReason.FAIL_FAST: "Nothing was started after the first failure (--fail-fast).",
+    HaltReason.RED: (
+        "`verify` has still not passed, so nothing is verified or merged. Go on with the plan, or "
+        "commit a fix, and run again."
+    ),
 }
 
 
@@ -68,7 +73,7 @@ def task_table(store: TrackStore) -> Iterator[Line]:
             facts = [
                 format_duration(now - task.attempt.began),
                 f"attempt {task.attempts}",
-                lock_wait(state, task.attempt),
+                waits_for(state, task.attempt),
             ]
         elif task.is_open:
             facts = [one_line(why_waiting(state, task, holders, now), 60)]
@@ -118,7 +123,8 @@ def _figures(store: TrackStore) -> Iterator[Line]:
     if unverified := sum(
         task.history[-1].outcome is Outcome.DONE and not task.result.verified for task in landed
     ):
-        facts.append(f"{count(unverified, 'task')} had no check.")
+        how = "landed before `verify` passed" if run.started.from_red else "had no check"
+        facts.append(f"{count(unverified, 'task')} {how}.")
     if facts:
         yield Line(" ".join(facts))
 
@@ -149,6 +155,8 @@ def closing(store: TrackStore) -> Iterator[Line]:
     yield from (Line(f"Flag: {one_line(note, 400)}", "yellow") for note in notes[:_LISTED])
     if len(notes) > _LISTED:
         yield Line(f"… and {len(notes) - _LISTED} more flags; --json lists them all", "dim")
+    if failing := known_failures(state):
+        yield Line(f"Known failures, as at the start: {some(failing, _LISTED)}", "yellow")
     if ended and ended.reason in _REASONS:
         yield Line(_REASONS[ended.reason], "yellow")
     if ended and ended.merge_left:

@@ -183,7 +183,9 @@ class Worktree:
 
     # Reading what a worker has done
 
-    def snapshot(self, never_lands: Iterable[str], conflicts: dict[str, str]) -> Snapshot:
+    def snapshot(
+        self, never_lands: Iterable[str], conflicts: dict[str, str], declared: Sequence[str] = ()
+    ) -> Snapshot:
         """The worker's files as one commit."""
         if self._is_gone():
             raise WorktreeGone(f"Its worktree {self.path} was deleted.")
@@ -191,7 +193,9 @@ class Worktree:
         self._submodules.prepare_to_read(self._notes().base)
         snapshot = take_snapshot(self.files, self.repository, self._start(), excluded, conflicts)
         refusals = self._submodules.secure(snapshot.base, self._source.git.folder)
-        return replace(snapshot, refusal=" ".join(refusals) or None)
+        ignored, commit = keep_ignored(self.files, self._start(), declared, excluded)
+        refusal = " ".join(refusals) or None
+        return replace(snapshot, refusal=refusal, ignored=ignored, ignored_commit=commit)
 
     def _is_gone(self) -> bool:
         """Also if only its name was made again, which would read as deleting every file."""
@@ -213,9 +217,7 @@ class Worktree:
     ) -> Snapshot:
         """The last snapshot, once the worker has ended. After it the worktree can go to another."""
         try:
-            snapshot = self.snapshot(never_lands, conflicts)
-            excluded = self._never_lands(never_lands)
-            ignored, commit = keep_ignored(self.files, self._start(), declared, excluded)
+            snapshot = self.snapshot(never_lands, conflicts, declared)
         except DiskFull:
             raise
         except (GitError, FileNotFoundError) as error:
@@ -224,8 +226,7 @@ class Worktree:
             return Snapshot(self._notes().base, refusal=refusal)
         if manifests.are_among(snapshot.files):
             self._note(setup="")  # it may have installed what its own manifest names
-        side_work = self._keep_side_work()
-        return replace(snapshot, ignored=ignored, ignored_commit=commit, side_work=side_work)
+        return replace(snapshot, side_work=self._keep_side_work())
 
     def _place_to_keep(self) -> Path:
         """Out of the pool, where `conductor clean` does not reach."""

@@ -186,8 +186,11 @@ class FieldReader:
             task.declares_files = True
         elif key == "deps":
             task.deps = (task.deps or []) + references(value, line)
-        elif key in ("depends", "lands_with"):
-            getattr(task, key).extend(references(value, line))
+        elif key == "depends":
+            task.depends += references(value, line)
+        elif key == "lands_with":
+            task.lands_with += references(value, line)
+            task.lands_alone = not task.lands_with
         elif key == "gate":
             task.gate = _as_flag(value)
         elif key in ("timeout", "stale_after"):

@@ -161,6 +161,9 @@ def _read_task(
         boxes=[entry.box, *entry.echoes],
         names_commit=bool(COMMIT_NOTE.search(document.source[entry.start])),
         section=entry.section,
+        section_title=wording.plain(document.lines[entry.section])[:200]
+        if entry.section >= 0
+        else "",
         is_parallel=entry.caption.is_parallel,
         gate=wording.is_gate(entry.caption.title),
     )

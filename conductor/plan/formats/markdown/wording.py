@@ -87,14 +87,6 @@ _ABOUT_CHECKING = re.compile(
 _DEFERRED = re.compile(
     r"[(\[*_—–] ?(?i:deferred|postponed)\b|\bDEFERRED\b|\b(?i:deferred (?:to|until))\b"
 )
-_FAILING_TESTS = re.compile(
-    r"\bfailing\b.{0,40}\btests?\b|\btests?\b.{0,60}\b(?:must|should|to|that|they) fail\b|"
-    r"\bred phase\b|[(\[]red[)\]]",
-    re.I,
-)
-_MAKES_TESTS_PASS = re.compile(
-    r"^(?:fix|repair)|\b(?:green|pass(?:es)?|(?:and|then) implement)\b", re.I
-)
 
 
 class Caption(NamedTuple):
@@ -168,7 +160,3 @@ def is_gate(title: str) -> bool:
 
 def says_deferred(title: str) -> bool:
     return bool(_DEFERRED.search(title))
-
-
-def writes_failing_tests(title: str) -> bool:
-    return bool(_FAILING_TESTS.search(title)) and not _MAKES_TESTS_PASS.search(title)
