@@ -23,6 +23,8 @@ class AgentSettings:
     args: tuple[str, ...] = ()
     model: str | None = None
     env: Mapping[str, str] = field(default_factory=dict)
+    acp: bool = False
+    fallback: str | None = None
 
 
 @dataclass(frozen=True)
@@ -212,10 +214,12 @@ def _isolation(value: Any) -> Any:
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(["agent", "model", "worker_cmd", "verify", "setup", "template"], _text),
-    **dict.fromkeys(["commit_subject", "cluster"], _text),
+    **dict.fromkeys(["commit_subject", "cluster", "fallback"], _text),
     **dict.fromkeys(["timeout", "stale_after", "check_timeout", "deadline"], _duration),
     **dict.fromkeys(["cluster_wait", "host_timeout"], _duration),
-    **dict.fromkeys(["fail_fast", "no_merge", "defer_gates", "from_red", "cluster_copy"], _flag),
+    **dict.fromkeys(
+        ["fail_fast", "no_merge", "defer_gates", "from_red", "cluster_copy", "acp"], _flag
+    ),
     **dict.fromkeys(["only", "args"], _texts),
     **dict.fromkeys(["copy", "protect"], _paths),
     "confine": _confine,

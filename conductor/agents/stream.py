@@ -15,6 +15,7 @@ class Launch(NamedTuple):
     mailbox: str  # where `Command.files` are put
     model: str | None = None
     is_read_only: bool = False
+    budget_left: float | None = None  # in USD
 
 
 class Command(NamedTuple):

@@ -70,6 +70,7 @@ class Usage(NamedTuple):
     input_tokens: int = 0  # cached ones included
     output_tokens: int = 0
     cost_usd: float | None = None  # None where the agent reports no cost
+    is_estimate: bool = False  # some of it is Conductor's reckoning, and not the agent's
 
     @property
     def tokens(self) -> int:
@@ -81,22 +82,24 @@ class Usage(NamedTuple):
             self.input_tokens + other.input_tokens,
             self.output_tokens + other.output_tokens,
             round(sum(costs), 8) if costs else None,
+            self.is_estimate or other.is_estimate,
         )
 
     def describe(self) -> str:
         parts = [f"{self.tokens:,} tokens"] if self.tokens else []
         if self.cost_usd:
             parts.append(f"${self.cost_usd:.{2 if self.cost_usd >= 0.1 else 4}f}")
-        return ", ".join(parts)
+        return ", ".join(parts) + (" (an estimate)" if parts and self.is_estimate else "")
 
 
 class Failure(NamedTuple):
     """What an agent's program says went wrong.
 
-    `setup` is for a person to mend, `limit` passes with time, `error` is the attempt's own.
+    `setup` is for a person to mend, and so is `login` if it recurs. `limit` is the provider's
+    trouble, which passes with time. `budget` is the run's, and `error` is the attempt's own.
     """
 
-    kind: Literal["setup", "limit", "error"]
+    kind: Literal["setup", "login", "limit", "budget", "error"]
     message: str
     resets_at: float | None = None
 
@@ -139,6 +142,7 @@ class Exit(Struct, frozen=True):
     usage: Usage = Usage()
     failure: Failure | None = None
     denied: tuple[str, ...] = ()
+    has_used_tools: bool | None = None  # None where its output does not tell
 
     @property
     def was_cut_off(self) -> bool:
