@@ -247,7 +247,7 @@ def test_large_files_are_real_in_a_work_folder_and_reach_the_users_store(repo):
     repo.write(".git/hooks/pre-commit", "#!/bin/sh\necho hook > hook.bin; git add hook.bin\n").chmod(0o755)
     scripts(
         repo,
-        a="cat old.bin > new.bin; echo new >> new.bin; echo changed > old.bin; git add -A; git commit -qm Mine",
+        a="cat old.bin > new.bin; echo new >> new.bin; echo changed > old.bin; git add -A; git commit -qnm Mine",
         b="cat *.bin > seen; git checkout -q main -- old.bin; cat old.bin >> seen",
     )
     repo.write("conductor.toml", "verify = 'grep -q new new.bin'")
