@@ -49,6 +49,11 @@ class Agent:
     def command(launch: Launch) -> Command:
         raise NotImplementedError
 
+    @classmethod
+    def how_to_allow(cls, denied: str) -> str:
+        """The setting that would allow an entry of `denied`, as a phrase without a full stop."""
+        return "allow it in the agent's own settings"
+
     def read_event(self, event: Json) -> Iterable[str]:
         """Takes one event, and yields its lines for the transcript."""
         raise NotImplementedError
