@@ -2,6 +2,7 @@
 
 Lines of the prompt: `SHELL: command` and `TOOL: name {json}` are played one per turn, then `REPLY: text`.
 `REFUSE: status [times]` answers with that HTTP status; `quota` is a 429 that lasts an hour.
+`CUT: reason` ends the reply with that stop reason, and `WOKEN: command` is played once a background task has ended.
 """
 
 import json
@@ -12,7 +13,7 @@ import uuid
 from collections import Counter
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-ORDER = re.compile(r"^[ \t]*(SHELL|TOOL|REPLY|REFUSE): (.+)$", re.M)
+ORDER = re.compile(r"^[ \t]*(SHELL|TOOL|REPLY|REFUSE|CUT|WOKEN): (.+)$", re.M)
 FRESH, CACHED, OUTPUT = 100, 20, 10
 RESULT_KINDS = ("tool_result", "function_call_output", "custom_tool_call_output")
 
@@ -36,11 +37,11 @@ class Anthropic:
 
     @staticmethod
     def refusal(status, _):
-        kind = {401: "authentication_error", 429: "rate_limit_error"}[status]
+        kind = {401: "authentication_error", 429: "rate_limit_error"}.get(status, "api_error")
         return {"type": "error", "error": {"type": kind, "message": f"refused with {status}"}}
 
     @staticmethod
-    def events(call, text):
+    def events(call, text, cut):
         if call:
             block = {"type": "tool_use", "id": f"toolu_{uuid.uuid4().hex}", "name": call[0], "input": {}}
             delta = {"type": "input_json_delta", "partial_json": json.dumps(call[1])}
@@ -48,7 +49,7 @@ class Anthropic:
             block, delta = {"type": "text", "text": ""}, {"type": "text_delta", "text": text}
         usage = {"input_tokens": FRESH, "cache_read_input_tokens": CACHED, "output_tokens": 0}
         message = {"id": f"msg_{uuid.uuid4().hex}", "type": "message", "role": "assistant", "content": []}
-        ending = {"stop_reason": "tool_use" if call else "end_turn"}
+        ending = {"stop_reason": "tool_use" if call else cut or "end_turn"}
         yield {"type": "message_start", "message": {**message, "model": "claude-sonnet-4-5", "usage": usage}}
         yield {"type": "content_block_start", "index": 0, "content_block": block}
         yield {"type": "content_block_delta", "index": 0, "delta": delta}
@@ -68,7 +69,7 @@ class OpenAI:
         return {"error": {"message": f"refused with {status}", **(quota if is_quota else {})}}
 
     @staticmethod
-    def events(call, text):
+    def events(call, text, _):
         item = {"type": "message", "role": "assistant", "content": [{"type": "output_text", "text": text}]}
         if call:  # its one tool runs JavaScript, which calls the others
             script = f"text(await tools.{call[0]}({json.dumps(call[1])}))"
@@ -95,11 +96,12 @@ class Google:
         return {"error": {"code": status, "message": f"refused with {status}", "details": details}}
 
     @staticmethod
-    def events(call, text):
-        part = {"functionCall": {"name": call[0], "args": call[1]}} if call else {"text": text}
+    def events(call, text, cut):
+        part = {"functionCall": {"name": call[0], "args": call[1]}} if call else {"text": "" if cut else text}
+        reason = cut if cut and not call else "STOP"
         counts = {"promptTokenCount": FRESH + CACHED, "cachedContentTokenCount": CACHED, "candidatesTokenCount": OUTPUT}
         yield {
-            "candidates": [{"content": {"role": "model", "parts": [part]}, "finishReason": "STOP"}],
+            "candidates": [{"content": {"role": "model", "parts": [part]}, "finishReason": reason}],
             "usageMetadata": counts,
         }
 
@@ -133,8 +135,10 @@ class Handler(BaseHTTPRequestHandler):
             for verb, rest in orders
             if verb in ("SHELL", "TOOL")
         ]
+        if "WOKEN" in dict(orders) and "<task-notification>" in json.dumps(request["messages"][1:]):
+            calls.append(dialect.shell(dict(orders)["WOKEN"], tools))
         call = next(iter(calls[sum(map(is_result, conversation)) :]), None)
-        events = dialect.events(call, dict(orders).get("REPLY", "Finished."))
+        events = dialect.events(call, dict(orders).get("REPLY", "Finished."), dict(orders).get("CUT"))
         body = "".join(
             f"event: {e['type']}\ndata: {json.dumps(e)}\n\n" if "type" in e else f"data: {json.dumps(e)}\n\n"
             for e in events

@@ -43,7 +43,7 @@ def test_summary_and_usage_are_counted_alike_and_prose_is_no_failure(repo, agent
 
 @each_agent
 def test_failures_are_told_apart(agent):
-    assert read(agent, "401", code=401 % 256).failure.kind == "setup"
+    assert read(agent, "401", code=401 % 256).failure.kind == "login"
     assert read(agent, "denied", code=0).denied and not read(agent, "denied", code=0).failure
     for case in ("429", "quota"):
         reader = AGENTS[agent]()
@@ -98,7 +98,8 @@ def test_nothing_starts_once_the_budget_is_spent(project, limit):
 
 def test_agent_and_model_by_run_type_and_task(project):
     for name in ("claude", "codex", "mine"):
-        project.program(name, f'echo {name} "$@" > "$FLAGS/$CONDUCTOR_TASK_ID"')
+        finish = play(name, "ok") if name in AGENTS else ""
+        project.program(name, f'echo {name} "$@" > "$FLAGS/$CONDUCTOR_TASK_ID"\n{finish}')
     project.write(
         "conductor.toml",
         """

@@ -14,6 +14,7 @@ import pytest
 from harness import CONDUCTOR, SOURCE, task, until
 from scripted_model import CACHED, FRESH, OUTPUT, ScriptedModel
 
+from conductor.bus.directory import Bus
 from conductor.workers.confinement import why_it_cannot_work
 
 pytestmark = pytest.mark.real_agents
@@ -174,6 +175,70 @@ def test_annotate_reads_the_reply_and_cannot_write(repo, model, agent):
     repo.plan(told("a", f"SHELL: touch '{repo.root}/written'", f"REPLY: {reply}"))
     assert "files: a.py" in repo.run("annotate", "t", "--agent", agent, *MODELS[agent]).out
     assert not (repo.root / "written").exists()
+
+
+def in_background(command):
+    return f"TOOL: Bash {json.dumps({'command': command, 'run_in_background': True})}"
+
+
+def test_claude_is_given_time_for_a_background_build_and_the_turn_after_it(repo, model):
+    repo.plan(told("a", "SHELL: touch a", in_background("sleep 8; touch b"), "WOKEN: touch c"))
+    usage = repo.execute(*flags("claude")).json["usage"]
+    assert all((repo.root / name).exists() for name in "abc")
+    assert usage["output_tokens"] == len(model.requests) * OUTPUT
+
+
+def test_a_server_that_claude_leaves_running_does_not_hold_the_task(repo, model):
+    repo.plan(told("a", "SHELL: touch a", in_background("sleep 300")))
+    run = repo.start(*flags("claude", "--stale-after", "30s"))
+    until(repo.sleepers)
+    assert run.finish().states == {"a": "done"} and repo.processes() == []
+
+
+@pytest.mark.parametrize(("agent", "reason"), [("gemini", "SAFETY"), ("opencode", "max_tokens")])
+def test_a_reply_that_is_cut_short_is_no_success_though_the_program_exits_zero(repo, model, agent, reason):
+    repo.plan(told("a", "SHELL: touch a", f"CUT: {reason}"))
+    assert re.search(r"safety|\(length\)", repo.execute(*flags(agent), code=1).tasks["a"]["error"])
+    assert not (repo.root / "a").exists()
+
+
+def test_an_outage_spends_no_retry(repo, model):
+    repo.env["CLAUDE_CODE_MAX_RETRIES"] = "0"
+    repo.plan(told("a", "REFUSE: 503 1", "SHELL: touch a"))
+    assert repo.execute(*flags("claude")).states == {"a": "done"}
+    assert len(repo.messages("AGENT_PAUSED")) == 1
+
+
+@pytest.mark.parametrize("agent", ["codex", "gemini"])
+def test_tokens_are_known_before_the_program_reports_them(repo, model, agent):
+    repo.plan(told("a", "SHELL: touch a", "SHELL: touch b", "SHELL: sleep 300"))
+    run = repo.start(*flags(agent))
+    until(repo.sleepers)
+    mailbox = Bus(repo.bus).mailbox("w1-a")
+    until(lambda: mailbox.activity().usage[:2] == (3 * (FRESH + CACHED), 3 * OUTPUT), timeout=20)
+    repo.run("stop", "t")
+    assert run.finish(130).json["usage"]["output_tokens"] == 3 * OUTPUT
+
+
+def test_a_command_that_the_users_policy_denies_does_not_run_in_gemini(repo, model):
+    rule = 'toolName = "run_shell_command"\ncommandPrefix = "mkdir"\ndecision = "deny"\npriority = 0'
+    repo.write(repo.home / ".gemini/policies/mine.toml", f"[[rule]]\n{rule}\n")
+    repo.plan(told("a", f"SHELL: mkdir '{repo.flags}/forbidden'", "SHELL: echo b > b"))
+    repo.execute(*flags("gemini"))
+    assert (repo.root / "b").exists() and not (repo.flags / "forbidden").exists()
+
+
+def test_opencode_keeps_the_users_rules_goes_on_after_a_refusal_and_counts_its_sub_agent(repo, model):
+    rules = json.dumps({"permission": {"bash": {"mkdir *": "deny"}}})
+    repo.write("conductor.toml", f"[agents.opencode]\nenv = {{ OPENCODE_CONFIG_CONTENT = '{rules}' }}\n")
+    repo.write(".env", "A=1\n")
+    repo.commit()
+    helper = json.dumps({"description": "help", "prompt": "Do\nSHELL: touch b", "subagent_type": "general"})
+    refused = ["SHELL: mkdir made && touch made/a", 'TOOL: read {"filePath": ".env"}']
+    repo.plan(told("a", *refused, f"TOOL: task {helper}"))
+    usage = repo.execute(*flags("opencode")).json["usage"]
+    assert (repo.root / "b").exists() and not (repo.root / "made").exists()
+    assert usage["output_tokens"] == (4 + 2) * OUTPUT
 
 
 def test_an_agent_finds_the_installed_skill_and_starts_a_run(repo, model):

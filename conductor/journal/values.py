@@ -105,9 +105,13 @@ class Failure(NamedTuple):
 
     @classmethod
     def of_status(cls, status: object, message: str, resets_at: float | None = None) -> Self:
-        if status in (401, 402, 403):
+        if status == 401:
+            return cls("login", message)
+        if status in (402, 403, 404):
             return cls("setup", message)
-        return cls("limit", message, resets_at) if status in (429, 529) else cls("error", message)
+        if status in (408, 429) or status in range(500, 600):
+            return cls("limit", message, resets_at)
+        return cls("error", message)
 
 
 class Verdict(Struct, frozen=True):
@@ -143,6 +147,7 @@ class Exit(Struct, frozen=True):
     failure: Failure | None = None
     denied: tuple[str, ...] = ()
     has_used_tools: bool | None = None  # None where its output does not tell
+    left_running: tuple[str, ...] = ()  # idle background commands that were ended with the agent
 
     @property
     def was_cut_off(self) -> bool:

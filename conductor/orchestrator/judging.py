@@ -30,7 +30,7 @@ def judge(exited: WorkerExited, agent: str | None, is_adopted: bool) -> None:
         raise Restart(RestartCause.INTERRUPTED, reason, is_counted=not is_adopted)
     if failure and failure.kind == "limit":
         raise RateLimited(failure.message, failure.resets_at)
-    if failure and failure.kind == "setup":
+    if failure and failure.kind in ("setup", "login"):
         remedy = AGENTS[agent].remedy if agent in AGENTS else ""
         raise AgentUnusable(f"{agent} cannot work: {failure.message}\n{remedy}")
     if exit.cause is ExitCause.UNSTARTABLE and agent:

@@ -29,6 +29,7 @@ from conductor.workers.scratch import remove_scratch, scratch_folder
 from conductor.workers.watch import TICK, Reason, Watch
 
 _PR_SET_CHILD_SUBREAPER = 36
+_BETWEEN_COUNTS = 1.0
 
 
 def _adopt_orphans() -> bool:
@@ -38,11 +39,28 @@ def _adopt_orphans() -> bool:
     return bool(ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0)
 
 
+def _cpu_seconds() -> float:
+    """What our descendants have used, with the children that they have waited for."""
+    import psutil
+
+    total = 0.0
+    for process in descendants(os.getpid()):
+        with suppress(psutil.Error):
+            total += sum(psutil.Process(process.pid).cpu_times()[:4])
+    return total
+
+
 def _can_start(program: str, folder: str, env: dict[str, str]) -> bool:
     path = os.pathsep.join(os.path.join(folder, entry) for entry in os.get_exec_path(env))
     return bool(
         shutil.which(os.path.join(folder, program) if "/" in program else program, path=path)
     )
+
+
+def _either(earlier: Exit, latest: Exit) -> bool | None:
+    """Were tools used? A step that does not tell may have done all the work."""
+    answers = (earlier.has_used_tools, latest.has_used_tools)
+    return True if True in answers else None if None in answers else False
 
 
 class Supervisor:
@@ -106,6 +124,9 @@ class Supervisor:
                 usage=exit.usage.plus(latest.usage),
                 summary=latest.summary or exit.summary,
                 verdict=latest.verdict or exit.verdict,
+                denied=exit.denied + latest.denied,
+                left_running=exit.left_running + latest.left_running,
+                has_used_tools=_either(exit, latest) if index else latest.has_used_tools,
             )
             if exit.code:
                 break
@@ -140,15 +161,18 @@ class _StepRun:
                 reason = self._follow(watch)
                 # Noted now: some programs answer SIGTERM with an error of their own.
                 failure = self._failure(reason)
+                left_running = tuple(self._agent.background) if self._agent else ()
             finally:
                 self._end_tree()
-        return self._report(reason, failure if reason else self._failure(None, self._code))
+        if self._agent:
+            self._agent.look_up_usage()
+            if not reason and self._code is not None:
+                failure = self._agent.conclude(self._code)
+        return replace(self._report(reason, failure), left_running=left_running if reason else ())
 
-    def _failure(self, reason: Reason | None, code: int | None = None) -> Failure | None:
+    def _failure(self, reason: Reason | None) -> Failure | None:
         if not self._agent:
             return None
-        if code is not None:
-            self._agent.read_exit(code)
         return self._agent.failure or (self._agent.retrying if reason == "refused" else None)
 
     def _spawn(self, stack: ExitStack) -> "subprocess.Popen[bytes]":
@@ -164,7 +188,7 @@ class _StepRun:
         )
         if step.prompt is not None:
             stdin.write_text(step.prompt, "utf-8", "replace")
-        argv = step.argv
+        argv, env = self._agent.prepare(step.argv, env) if self._agent else (step.argv, env)
         if step.confinement and _can_start(argv[0], job.folder, env):  # else Popen says why not
             argv = step.confinement.around(argv, scratch_folder(job.token))
         with ExitStack() as theirs:
@@ -188,7 +212,8 @@ class _StepRun:
     def _follow(self, watch: Watch) -> Reason | None:
         """Returns why the step must be ended, or None if it ended by itself."""
         mailbox, agent = self._mailbox, self._agent
-        next_look = time.monotonic() + 0.02
+        next_look = next_count = time.monotonic() + 0.02
+        cpu_seconds = 0.0
         while self._code is None:
             self._pump(max(next_look - time.monotonic(), 0))
             if self._supervisor.is_stopping and self._code is None:
@@ -198,12 +223,16 @@ class _StepRun:
                 )
             if (now := time.monotonic()) >= next_look and self._code is None:
                 next_look = now + TICK
+                if agent and now >= next_count:
+                    next_count = now + _BETWEEN_COUNTS
+                    agent.look_up_usage()
+                    cpu_seconds = _cpu_seconds() if agent.is_resting else 0.0
                 signs = (
                     agent.progress if agent else self._output.size,
                     mailbox and mailbox.last_beat(),
                 )
                 has_verdict = bool(mailbox and mailbox.verdict())
-                if reason := watch.reason_to_end(now, signs, has_verdict, agent):
+                if reason := watch.reason_to_end(now, signs, has_verdict, agent, cpu_seconds):
                     return reason
                 self._publish_activity()
         return None
@@ -263,6 +292,9 @@ class _StepRun:
         verdict = self._mailbox.verdict() if self._mailbox else None
         output = self._output.ending(job.output_limit)
         exit = Exit(ExitCause.EXITED, output=output, verdict=verdict)
+        if failure and verdict and verdict.kind == "complete":
+            # The work was done by then: only its last words were lost.
+            failure, reason = None, "finished"
         if agent:
             # A stream may hold anything where text belongs, and the exit must fit its type.
             exit = replace(
@@ -271,6 +303,7 @@ class _StepRun:
                 usage=agent.usage,
                 failure=failure and failure._replace(message=str(failure.message)),
                 denied=tuple(map(str, agent.denied)),
+                has_used_tools=agent.has_used_tools,
             )
         match reason:
             case "timeout":
