@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 AGENTS := .agents-under-test
 # The versions that the adapters were written against.
-AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3 @google/gemini-cli@0.72.0 opencode-ai@1.19.5
+AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3 @google/gemini-cli@0.72.0 opencode-ai@1.19.5 \
+	@github/copilot@1.0.102
 
 # Without cached bytecode, every `conductor` call would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE

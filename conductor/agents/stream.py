@@ -57,6 +57,7 @@ class Agent:
         self.is_outage = False  # what it is retrying may be over by the next try
         self.retries = 0
         self.progress = 0  # events so far, retry noise aside
+        self.cancelling_pid: int | None = None  # on SIGTERM, it winds the others down
         self._cut_short = ""  # why it has not finished, should it end here
         self._bad_start = ""
         self._env: dict[str, str] = {}

@@ -22,6 +22,7 @@ from conductor.journal.values import Exit, Usage
 from conductor.plan.model import Plan, Task
 from conductor.processes import new_token
 from conductor.project import BUS_FOLDER, Track, git_top
+from conductor.workers.confinement import Confinement, find_bubblewrap, why_it_cannot_work
 from conductor.workers.job import Environment, Job, Step
 from conductor.workers.pool import Supervisors
 from conductor.workspace.git import Git
@@ -66,6 +67,7 @@ def consult(track: Track, plan: Plan, settings: Settings) -> Annotation:
                     prompt,
                     folder,
                     settings,
+                    _confinement(track, choice, settings, folder),
                     {"CONDUCTOR_TRACK": track.name, "CONDUCTOR_ATTEMPT": str(number)},
                 )
             )
@@ -100,13 +102,30 @@ def _note(task: Task) -> str:
     return f" (declared: {'; '.join(facts)})" if facts else ""
 
 
+def _confinement(
+    track: Track, choice: Choice, settings: Settings, folder: Path
+) -> Confinement | None:
+    """An ACP agent can be refused only what it asks for, and some do not ask."""
+    if not choice.speaks_acp or settings.confine is False or why_it_cannot_work():
+        return None
+    checkout = (git_top(track.root) or track.root).resolve()
+    if Path.home().resolve().is_relative_to(checkout):  # agents write to their home
+        return None
+    return Confinement(str(find_bubblewrap()), [str(checkout)], writable=[str(folder.parent)])
+
+
 async def _ask(
-    choice: Choice, prompt: str, folder: Path, settings: Settings, env: Environment
+    choice: Choice,
+    prompt: str,
+    folder: Path,
+    settings: Settings,
+    confinement: Confinement | None,
+    env: Environment,
 ) -> Exit:
     scratch = folder.parent
     command = choice.command(Launch(str(folder), str(scratch), str(scratch), is_read_only=True))
     env = {**env, "CONDUCTOR_BUS": None, "CONDUCTOR_TRACK_DIR": None, "OLDPWD": None, **command.env}
-    step = Step(command.arguments, env, prompt, choice.stream)
+    step = Step(command.arguments, env, prompt, choice.stream, confinement)
     log = str(scratch / "reply.log")
     job = Job(
         new_token(),

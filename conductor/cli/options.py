@@ -39,7 +39,7 @@ AgentName = Annotated[
     typer.Option(
         "--agent",
         metavar="NAME",
-        help="claude, codex, gemini, opencode or your own. Default: the first on PATH.",
+        help="claude, codex, gemini, opencode, copilot or your own. Default: the first on PATH.",
     ),
 ]
 ModelName = Annotated[str | None, typer.Option("--model", metavar="M", help="The agent's model.")]

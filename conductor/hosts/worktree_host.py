@@ -37,7 +37,7 @@ class WorktreeHost:
             )
 
     def why_unconfined(self) -> str | None:
-        """None if the known agents are confined here."""
+        """None if the known and ACP agents are confined here."""
         if self.setup.confine is False:
             return "`confine` is false"
         is_home_inside = any(Path.home().resolve().is_relative_to(p) for p in self._out_of_reach)

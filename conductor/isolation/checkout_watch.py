@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from conductor.agents.known import AGENTS
-from conductor.config import FILE_NAME, Settings
+from conductor.agents.choice import Choice
+from conductor.config import FILE_NAME, AgentSettings, Settings
 from conductor.project import BUS_FOLDER
 from conductor.text import some
 from conductor.track.store import TrackStore
@@ -73,4 +73,8 @@ class CheckoutWatch:
         if not attempts or self._settings.cluster or self._settings.confine is True:
             return False
         agents = {task.spec.agent for attempt in attempts for task in attempt.tasks}
-        return not agents <= AGENTS.keys() or self._why_unconfined() is not None
+        return not all(map(self._has_adapter, agents)) or self._why_unconfined() is not None
+
+    def _has_adapter(self, agent: str | None) -> bool:
+        own = self._settings.agents.get(agent or "", AgentSettings())
+        return agent is not None and Choice(agent, None, own).adapter is not None

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from conductor.agents.choice import AgentChooser
-from conductor.agents.known import AGENTS
+from conductor.agents.known import KNOWN
 from conductor.bus.directory import Bus
 from conductor.bus.locks import Locks
 from conductor.config import FILE_NAME, Settings, load_settings
@@ -114,7 +114,10 @@ def _confine(track: Track, settings: Settings) -> tuple[Level, str]:
         return "note", f"off, so a worker can write to your checkout: {why}."
     if settings.confine is True:
         return "ok", "on, for every worker, set-up and check"
-    return "ok", f"on, for {', '.join(AGENTS)}; `confine = true` adds commands and checks"
+    return "ok", (
+        f"on, for {', '.join(KNOWN)} and other ACP agents; "
+        "`confine = true` adds commands and checks"
+    )
 
 
 def _setup(track: Track, settings: Settings) -> tuple[Level, str]:
@@ -153,7 +156,11 @@ def _agents(settings: Settings) -> tuple[Level, str]:
     chooser = AgentChooser(settings)
     for task_type in ["", *settings.types]:
         chooser.require(chooser.choose(task_type))
-    found = [name for name in AGENTS if shutil.which(name)]
+    found = [name for name in KNOWN if shutil.which(name)]
+    for name, own in settings.agents.items():
+        if own.acp and shutil.which((choice := chooser.choose(agent=name)).program):
+            chooser.require(choice)
+            found = [*(other for other in found if other != name), f"{name} (ACP)"]
     return (
         "ok",
         f"tasks go to {chooser.choose().name}; on PATH: {', '.join(found) or 'no other'}. "

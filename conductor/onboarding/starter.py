@@ -25,7 +25,7 @@ _CONFIG = """\
 # What an agent's change may not touch, besides this file.
 # protect = [".github", "tests/acceptance"]
 
-# agent = "claude"      # or codex, gemini, opencode; the default is the first on PATH
+# agent = "claude"      # or codex, gemini, opencode, copilot; the default is the first on PATH
 # jobs = 5              # workers at once
 # retries = 2           # attempts after the first
 # timeout = "30m"       # for one attempt

@@ -1,6 +1,6 @@
 """Reads how a worker ended. Pure."""
 
-from conductor.agents.known import AGENTS
+from conductor.agents.known import adapter_named
 from conductor.errors import ConductorError
 from conductor.journal.entries import WorkerExited
 from conductor.journal.values import Exit, ExitCause, Snapshot
@@ -31,7 +31,7 @@ def judge(exited: WorkerExited, agent: str | None, is_adopted: bool) -> None:
     if failure and failure.kind == "limit":
         raise RateLimited(failure.message, failure.resets_at)
     if failure and failure.kind in ("setup", "login"):
-        remedy = AGENTS[agent].remedy if agent in AGENTS else ""
+        remedy = adapter_named(agent).remedy
         raise AgentUnusable(f"{agent} cannot work: {failure.message}\n{remedy}")
     if exit.cause is ExitCause.UNSTARTABLE and agent:
         raise AgentUnusable(

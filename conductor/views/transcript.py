@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from conductor.agents.acp import Acp
+from conductor.agents.acp_events import FIRST_LINE
 from conductor.agents.known import AGENTS
 from conductor.processes import Process
 from conductor.schedule.records import Attempt
@@ -53,6 +55,8 @@ def _attempt(store: TrackStore, attempt: Attempt, is_raw: bool, follows: bool) -
         store.bus.log(attempt.worker_id), lambda: follows and _is_live(store, attempt)
     ):
         text = line.decode(errors="replace")
+        if text.startswith(FIRST_LINE):  # an agent's name does not tell whether it spoke ACP
+            agent = Acp()
         yield (
             line
             if is_raw

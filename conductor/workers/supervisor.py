@@ -13,12 +13,13 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from conductor.agents.known import AGENTS, NESTING_MARKERS
+from conductor.agents.known import ADAPTERS, NESTING_MARKERS
 from conductor.bus.mailbox import Activity, Mailbox
 from conductor.journal.message import from_json, to_json
 from conductor.journal.values import Exit, ExitCause, Failure
@@ -30,6 +31,7 @@ from conductor.workers.watch import TICK, Reason, Watch
 
 _PR_SET_CHILD_SUBREAPER = 36
 _BETWEEN_COUNTS = 1.0
+_CANCEL_GRACE = 2.0
 
 
 def _adopt_orphans() -> bool:
@@ -61,6 +63,15 @@ def _either(earlier: Exit, latest: Exit) -> bool | None:
     """Were tools used? A step that does not tell may have done all the work."""
     answers = (earlier.has_used_tools, latest.has_used_tools)
     return True if True in answers else None if None in answers else False
+
+
+def _cancel_first(pid: int, pause: Callable[[float], None]) -> None:
+    """Gives one of our processes a head start on the signal that all of them will get."""
+    if (process := Process.of(pid)) in descendants(os.getpid()):
+        process.send(signal.SIGTERM)
+        deadline = time.monotonic() + _CANCEL_GRACE
+        while process.is_alive() and time.monotonic() < deadline:
+            pause(0.02)
 
 
 class Supervisor:
@@ -143,7 +154,7 @@ class _StepRun:
         self._job = job
         self._step = step
         self._mailbox = mailbox
-        self._agent = AGENTS[step.agent]() if step.agent in AGENTS else None
+        self._agent = ADAPTERS[step.agent]() if step.agent in ADAPTERS else None
         self._output = Output(job.log, self._agent)
         self._pipes: list[int] = []
         self._code: int | None = None
@@ -278,6 +289,8 @@ class _StepRun:
                 while (left := deadline - time.monotonic()) > 0:
                     self._pump(left)
 
+        if self._agent and self._agent.cancelling_pid and self._code is None:
+            _cancel_first(self._agent.cancelling_pid, pause)
         if not self._supervisor.keeps_orphans:
             end_all(lambda: descendants(os.getpid()) | owned_by(self._job.token), pause)
         elif self._has_children:
