@@ -81,9 +81,18 @@ class Gemini(Agent):
     @classmethod
     def how_to_allow(cls, denied: str) -> str:
         tool, _, target = denied.partition(" ")
-        if target.startswith("/") and tool != "run_shell_command":
+        rule = 'a rule with `decision = "allow"`'
+        if tool == "run_shell_command":
+            also = " and `allowCommandSubstitution = true`" if re.search(r"\$\(|`", target) else ""
+            return f"give its `commandPrefix` {rule}{also} in ~/.gemini/policies"
+        if target.startswith("/"):
             return 'add "--include-directories" and the folder to `args` under [agents.gemini]'
-        return f'give {tool} a rule with `decision = "allow"` in ~/.gemini/policies'
+        if tool in ("write_file", "replace", "read_file"):
+            return (
+                "remove your deny rule for it from ~/.gemini/policies; no rule opens a file that "
+                "Gemini itself protects, so give that to another `agent`"
+            )
+        return f"give {tool} {rule} in ~/.gemini/policies"
 
     def prepare(self, argv: list[str], env: dict[str, str]) -> tuple[list[str], dict[str, str]]:
         """`--policy` replaces the user's policies, so they are named too: first, to win a tie."""
