@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any, Literal
 
@@ -93,6 +94,10 @@ class Settings:
     @property
     def time_for_checks(self) -> float:
         return self.check_timeout or self.timeout
+
+    @property
+    def fallbacks(self) -> dict[str, str]:
+        return {name: agent.fallback for name, agent in self.agents.items() if agent.fallback}
 
     def with_flags(self, flags: Mapping[str, Any]) -> "Settings":
         """These settings under the flags that were given (those that are not None)."""
@@ -257,7 +262,18 @@ def load_settings(root: Path) -> Settings:
             "text needs straight quotes."
         ) from None
     settings: Settings = _read_table(Settings, table, text.split("\n"), 0)
+    _refuse_fallback_cycles(settings.fallbacks)
     return settings
+
+
+def _refuse_fallback_cycles(fallbacks: dict[str, str]) -> None:
+    try:
+        TopologicalSorter({agent: [other] for agent, other in fallbacks.items()}).prepare()
+    except CycleError as error:
+        cycle = " -> ".join(reversed(error.args[1]))
+        raise ConductorError(
+            f"{FILE_NAME}: the fallbacks make a cycle: {cycle}. Remove one `fallback`."
+        ) from None
 
 
 def _line_of(key: str, lines: list[str], start: int) -> int:

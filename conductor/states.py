@@ -56,9 +56,11 @@ class Outcome(StrEnum):
 
 class RestartCause(StrEnum):
     BROKEN_TIP = "broken tip"
+    BUDGET = "budget"
     CONFLICT = "conflict"
     DEADLOCK = "deadlock"
     INTERRUPTED = "interrupted"
+    LOGIN = "login refused"
     RATE_LIMIT = "rate limit"
     SETUP_FAULT = "set-up fault"
     STOPPED = "stopped"

@@ -76,7 +76,7 @@ def execute(
     ] = False,
     budget: Annotated[
         float | None,
-        typer.Option(metavar="USD", help="Start nothing once the track has cost this."),
+        typer.Option(metavar="USD", help="Stop the agents once the track has cost this."),
     ] = None,
     max_tokens: Annotated[
         int | None, typer.Option(metavar="N", help="The same, in tokens.")

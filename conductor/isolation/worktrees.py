@@ -214,7 +214,7 @@ class Worktrees(Isolation):
         if snapshot.side_work:
             self._store.notice(
                 f"Task {attempt.lead.id} left work in a stash or on another branch. That does not "
-                f"land, and is kept in the repository {snapshot.side_work}."
+                f"land, and is kept in {snapshot.side_work}."
             )
         return Collected(snapshot, ref, ignored_ref)
 

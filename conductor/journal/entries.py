@@ -171,6 +171,9 @@ class WorkerDispatched(OrchestratorEntry, frozen=True):
     parallel_group: str | None
     slot: int
     locks: list[str]
+    stand_ins: dict[str, str] = field(
+        default_factory=dict
+    )  # for those of its agents that are paused
 
 
 class WorkerStarted(OrchestratorEntry, frozen=True):
@@ -222,6 +225,7 @@ class WorkerExited(OrchestratorEntry, frozen=True):
     # In a shared folder: those written under its locks.
     files: list[str] = field(default_factory=list)
     ignored_ref: str | None = None  # where the snapshot's ignored files are saved
+    has_only_notes: bool = False  # all that it changed is undeclared text in the track's folder
 
 
 class CheckStarted(OrchestratorEntry, frozen=True):

@@ -50,6 +50,7 @@ class Policy(Struct, frozen=True):
     defer_gates: bool = False
     budget: float | None = None
     max_tokens: int | None = None
+    fallbacks: dict[str, str] = {}  # who takes each agent's tasks while it is paused
 
 
 class Address(Struct, frozen=True, omit_defaults=True):
@@ -184,7 +185,7 @@ class Snapshot(Struct, frozen=True):
     refusal: str | None = None  # why it can never land
     ignored: list[str] = []  # files that the task names and git ignores
     ignored_commit: str | None = None  # which holds those too
-    side_work: str | None = None  # a folder that keeps what it had stashed or left on a branch
+    side_work: str | None = None  # the folders that keep what it stashed or left on a branch
 
 
 class FlagKind(StrEnum):
@@ -192,6 +193,7 @@ class FlagKind(StrEnum):
     TEST_DELETED = auto()
     UNDECLARED = auto()
     IGNORED = auto()
+    DENIED = auto()
     FLAKY = auto()
     TEST_VANISHED = auto()
     TEST_SKIPPED = auto()

@@ -1,7 +1,9 @@
 """An attempt's work, as its checks and its result see it. The same in either isolation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from conductor.agents.known import adapter_named
 from conductor.journal.entries import CheckEnded, CheckStarted
 from conductor.journal.values import Flag, FlagKind, Result, Snapshot
 from conductor.landing.check_files import is_test_file
@@ -40,7 +42,11 @@ class Work:
         )
 
     async def verify(
-        self, store: TrackStore, verifier: Verifier, commit: str | None
+        self,
+        store: TrackStore,
+        verifier: Verifier,
+        commit: str | None,
+        on_doubt: Callable[[], None] = lambda: None,
     ) -> Pass | None:
         """None if there is no check, or it is one that does not pass yet. Raises CheckFailed."""
         if not self.check_commands:
@@ -49,7 +55,7 @@ class Work:
         store.record(CheckStarted(worker_id, task_id, commit))
         passed = None
         try:
-            passed = await verifier.verify(self.check_of(commit))
+            passed = await verifier.verify(self.check_of(commit), on_doubt=on_doubt)
         except CheckFailed as failure:
             if not (failure.is_the_runs and verifier.is_from_red):
                 raise
@@ -73,8 +79,22 @@ class Work:
         self, commit: str | None, files: list[str], flags: list[Flag], is_verified: bool
     ) -> Result:
         undeclared = self.undeclared(files)
-        flags = [*flags, *(Flag(FlagKind.UNDECLARED, path) for path in undeclared)]
+        flags = [
+            *flags,
+            *(Flag(FlagKind.UNDECLARED, path) for path in undeclared),
+            *self._denials(),
+        ]
         return Result(commit, files, undeclared, is_verified, self.summary, bounded(flags))
+
+    def _denials(self) -> list[Flag]:
+        """Also those of earlier attempts, whose work this one has carried on."""
+        details = (
+            f"{denied} ({adapter_named(attempt.agent).how_to_allow(denied)})"
+            for attempt in self.attempt.lead.history
+            if attempt.exited
+            for denied in attempt.exited.exit.denied
+        )
+        return [Flag(FlagKind.DENIED, detail) for detail in dict.fromkeys(details)]
 
     def undeclared(self, files: list[str]) -> list[str]:
         """Those neither declared nor locked. A task that declares nothing has made no promise."""

@@ -30,7 +30,7 @@ _CONFIG = """\
 # retries = 2           # attempts after the first
 # timeout = "30m"       # for one attempt
 # stale_after = "10m"   # silence that ends an attempt
-# budget = 20.00        # USD for a track; nothing more starts once it is spent
+# budget = 20.00        # USD for a track; the agents stop once it is spent
 
 # An agent, model or prompt template for one type of task:
 # [types.docs]

@@ -106,7 +106,7 @@ class AttemptRunner:
             await self._check_requests.close()
 
     async def _land(self) -> None:
-        require_finished(self.attempt, self.interruption, self._is_adopted)
+        require_finished(self._store, self.attempt, self.interruption, self._is_adopted)
         if self.interruption and self.interruption.cause is not RestartCause.STOPPED:
             self.interruption = None  # it finished before it could be ended
         work = self._jobs.work_of(self.attempt)

@@ -10,7 +10,10 @@ from conductor.hosts.interface import HostLost, SetupFailed, WorkFolder
 from conductor.isolation.base import Isolation
 from conductor.journal.entries import WorkerExited
 from conductor.journal.values import Exit
-from conductor.orchestrator.judging import AgentUnusable, judge
+from conductor.lock_names import any_overlap
+from conductor.orchestrator.judging import AgentUnusable, judge, out_of_budget
+from conductor.orchestrator.logins import is_stray_refusal
+from conductor.schedule import decide
 from conductor.schedule.records import Attempt
 from conductor.states import RestartCause
 from conductor.track.outcomes import NotLanded, Restart, record_not_landed
@@ -71,6 +74,7 @@ async def save_work(
                 snapshot=replace(snapshot, files=[]) if snapshot else None,  # git knows them
                 files=list(files),
                 ignored_ref=ignored_ref,
+                has_only_notes=_are_only_notes(snapshot.files if snapshot else [], store, attempt),
             )
         )
         holds_only_copy = False
@@ -82,7 +86,21 @@ async def save_work(
             await folder.release()
 
 
-def require_finished(attempt: Attempt, interruption: Restart | None, is_adopted: bool) -> None:
+def _are_only_notes(files: list[str], store: TrackStore, attempt: Attempt) -> bool:
+    track = store.track
+    declared = [lock for task in attempt.tasks for lock in task.spec.locks]
+
+    def is_note(path: str) -> bool:
+        is_text = path.lower().endswith((".md", ".txt"))
+        is_beside_plan = (track.top / path).is_relative_to(track.folder)
+        return is_text and is_beside_plan and not any_overlap([track.from_git(path)], declared)
+
+    return bool(files) and track.folder != track.root and all(map(is_note, files))
+
+
+def require_finished(
+    store: TrackStore, attempt: Attempt, interruption: Restart | None, is_adopted: bool
+) -> None:
     """Returns if the ended worker's work may go on to its checks. Else raises why it may not."""
     exited = attempt.exited
     assert exited, "its worker has ended"
@@ -90,4 +108,9 @@ def require_finished(attempt: Attempt, interruption: Restart | None, is_adopted:
         raise Restart(RestartCause.TASK_EDITED, is_counted=False)
     if interruption and exited.exit.was_cut_off:
         raise interruption
+    kind = attempt.failure.kind if attempt.failure else None
+    if kind == "login" and is_stray_refusal(store, attempt):
+        raise Restart(RestartCause.LOGIN, "The last attempt was cut short by its provider.")
+    if kind == "budget" and decide.limit_reached(store.state.policy, store.state.usage):
+        raise out_of_budget()
     judge(exited, attempt.agent, is_adopted)

@@ -72,7 +72,10 @@ class Jobs:
                 steps.append(Step.shell(first.run, env))
                 continue
             choice = self._chooser.choose(first.type, first.agent, first.model)
-            command = choice.command(Launch(path, folder.bus_path, str(mailbox)))
+            if stand_in := attempt.stand_ins.get(choice.name):
+                choice = self._chooser.choose(first.type, stand_in)
+            launch = Launch(path, folder.bus_path, str(mailbox), budget_left=self._budget_left())
+            command = choice.command(launch)
             documents, copies = self._prompts.documents(mailbox)
             files |= command.files | copies
             checks = check_commands(tasks, settings.verify)
@@ -89,6 +92,10 @@ class Jobs:
             files=files,
             outlives_caller=True,
         )
+
+    def _budget_left(self) -> float | None:
+        budget, spent = self._settings.budget, self._store.state.usage.cost_usd or 0
+        return None if budget is None else budget - spent
 
     def work_of(self, attempt: Attempt) -> Work:
         tasks, snapshot = (

@@ -1,5 +1,7 @@
 """Reads how a worker ended. Pure."""
 
+import re
+
 from conductor.agents.known import adapter_named
 from conductor.errors import ConductorError
 from conductor.journal.entries import WorkerExited
@@ -9,10 +11,16 @@ from conductor.text import some
 from conductor.track.outcomes import Asked, Failed, RateLimited, Restart
 
 _KILLED = (-9, 137)
+_QUESTION_MARK = re.compile(r"""\?[*_"')]*(?:\s*$| [A-Z(])|[？؟]""")
 
 
 class AgentUnusable(ConductorError):
     """No attempt can succeed until a person mends this, so the run stops."""
+
+
+def out_of_budget() -> Restart:
+    reason = "The last attempt was stopped before it finished, as the budget was spent."
+    return Restart(RestartCause.BUDGET, reason, is_counted=False)
 
 
 def judge(exited: WorkerExited, agent: str | None, is_adopted: bool) -> None:
@@ -39,8 +47,27 @@ def judge(exited: WorkerExited, agent: str | None, is_adopted: bool) -> None:
         )
     if exit.code:
         raise Failed(f"{'The agent' if agent else 'The command'} {exit.describe()}")
+    if agent and not verdict:
+        _judge_last_words(exited)
     if exited.snapshot:
         _judge_change(exit, exited.snapshot, agent)
+
+
+def _judge_last_words(exited: WorkerExited) -> None:
+    exit, snapshot = exited.exit, exited.snapshot
+    is_unchanged = snapshot is not None and not snapshot.commit and not snapshot.refusal
+    used_no_tool = exit.has_used_tools is False
+    said = (exit.summary or exit.output.rpartition("\n")[2]).strip()
+    if (is_unchanged or exited.has_only_notes or used_no_tool) and _ends_on_a_question(said):
+        raise Asked(said)
+    if used_no_tool and not is_unchanged:  # what has changed is the doing of a hook or the like
+        raise Failed(f"The agent used no tool, so it has done nothing.\n{exit.output}".rstrip())
+
+
+def _ends_on_a_question(message: str) -> bool:
+    """The answers to choose from, or a closing sentence, may follow it."""
+    last_lines = [line for line in message.splitlines() if line.strip()][-8:]
+    return any(_QUESTION_MARK.search(line) for line in last_lines)
 
 
 def _judge_change(exit: Exit, snapshot: Snapshot, agent: str | None) -> None:

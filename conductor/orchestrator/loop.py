@@ -17,6 +17,7 @@ from conductor.journal.entries import (
 from conductor.journal.message import Entry, Message
 from conductor.orchestrator.attempt import AttemptRunner
 from conductor.orchestrator.ending import stopped
+from conductor.orchestrator.judging import out_of_budget
 from conductor.orchestrator.waking import woken_by
 from conductor.schedule import decide
 from conductor.schedule.records import Attempt
@@ -90,6 +91,7 @@ class Loop:
         elapsed = time.monotonic() - self._began
         if self._deadline and elapsed >= self._deadline and not self.halt_reason:
             self.halt(HaltReason.DEADLINE)
+        self._stop_spending()
         self._mirrors.update_if_due()  # first, for a task that a person has just skipped
         if not self.halt_reason:
             self._break_deadlock()
@@ -98,6 +100,17 @@ class Loop:
             return False
         self._mirrors.update_if_due()
         return True
+
+    def _stop_spending(self) -> None:
+        """At a limit, agents stop. What costs nothing more goes on: commands, and landings."""
+        policy = self._state.policy
+        if policy.budget is None and policy.max_tokens is None:
+            return
+        if reason := decide.limit_reached(policy, self._store.usage_so_far()):
+            self.halt_reason = self.halt_reason or reason
+            for runner in self._runners:
+                if runner.attempt.agent and runner.attempt.is_at_work:
+                    runner.interrupt(out_of_budget())
 
     async def _sleep(self) -> None:
         alarm = asyncio.get_running_loop().call_later(POLL, self._wake.set)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from conductor.agents.choice import AgentChooser, Choice
-from conductor.config import Settings
+from conductor.config import FILE_NAME, Settings
 from conductor.errors import ConductorError
 from conductor.isolation.base import Isolation
 from conductor.isolation.choice import isolation_for
@@ -12,6 +12,7 @@ from conductor.orchestrator.prompting import PromptWriter
 from conductor.plan.model import Plan, Task
 from conductor.plan.reader import load_plan
 from conductor.project import Track
+from conductor.schedule.decide import with_fallbacks
 from conductor.schedule.records import TaskRecord
 from conductor.schedule.state import State
 from conductor.states import TaskState
@@ -50,6 +51,7 @@ def prepare(track: Track, settings: Settings, supervisors: Supervisors) -> Prepa
     # The first task of each kind speaks for the rest.
     kinds = {(task.type, task.agent): task for task in reversed(work) if task.needs_agent}
     choices = [_choose_agent(chooser, settings, plan, task) for task in kinds.values()]
+    choices += _fallbacks_of(choices, chooser, settings)
     prompts = PromptWriter(store, plan, settings, isolation.has_worktrees)
     for task in kinds.values():
         prompts.write([task], TaskRecord(TaskSpec(task.id)), [], [], [])  # tries its template
@@ -108,6 +110,20 @@ def _choose_agent(chooser: AgentChooser, settings: Settings, plan: Plan, task: T
     if not settings.cluster:
         chooser.require(choice)
     return choice
+
+
+def _fallbacks_of(choices: list[Choice], chooser: AgentChooser, settings: Settings) -> list[Choice]:
+    """Found wanting now, and not in the night when they are needed."""
+    names = {
+        name for choice in choices for name in with_fallbacks(settings.fallbacks, choice.name)[1:]
+    }
+    try:
+        fallbacks = [chooser.choose(agent=name) for name in sorted(names)]
+        for choice in [] if settings.cluster else fallbacks:
+            chooser.require(choice)
+    except ConductorError as error:
+        raise ConductorError(f"{FILE_NAME}: fallback: {error}") from None
+    return fallbacks
 
 
 def _caveats(settings: Settings, work: list[Task], choices: list[Choice]) -> list[str]:

@@ -85,6 +85,7 @@ class Run:
             defer_gates=settings.defer_gates,
             budget=settings.budget,
             max_tokens=settings.max_tokens,
+            fallbacks=settings.fallbacks,
             isolation=self._isolation.name,
             cluster=settings.cluster,
             branch=self._isolation.branch_name,

@@ -86,4 +86,4 @@ async def _end_attempt(store: TrackStore, isolation: Isolation, attempt: Attempt
             folder = isolation.hosts.adopt(attempt.started.address)
             worker = folder.stop(attempt.worker_id, attempt.started.token)
             await save_work(store, isolation, attempt, folder, worker, is_adopted=True)
-        require_finished(attempt, stopped(), is_adopted=True)
+        require_finished(store, attempt, stopped(), is_adopted=True)

@@ -1,10 +1,11 @@
 """What to start, whether to try again, and how a run has ended."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from itertools import count
 from typing import NamedTuple
 
 from conductor.journal.entries import WorkerDispatched
+from conductor.journal.values import Policy, Usage
 from conductor.lock_names import any_overlap
 from conductor.schedule.records import Attempt, Pause, TaskRecord
 from conductor.schedule.state import State
@@ -22,6 +23,7 @@ class Start(NamedTuple):
     locks: list[str]
     slot: int
     attempt: int
+    stand_ins: dict[str, str]
 
     def as_entry(self, worker_id: str) -> WorkerDispatched:
         return WorkerDispatched(
@@ -32,6 +34,7 @@ class Start(NamedTuple):
             parallel_group=self.tasks[0].spec.group,
             slot=self.slot,
             locks=self.locks,
+            stand_ins=self.stand_ins,
         )
 
 
@@ -47,9 +50,12 @@ def locks_of(tasks: Iterable[TaskRecord]) -> list[str]:
 
 def halt_reason(state: State) -> HaltReason | None:
     """Why nothing more may start in this run."""
-    policy, usage = state.policy, state.usage
-    if policy.fail_fast and state.has_failure:
+    if state.policy.fail_fast and state.has_failure:
         return HaltReason.FAIL_FAST
+    return limit_reached(state.policy, state.usage)
+
+
+def limit_reached(policy: Policy, usage: Usage) -> HaltReason | None:
     if policy.budget is not None and (usage.cost_usd or 0) >= policy.budget:
         return HaltReason.BUDGET
     if policy.max_tokens is not None and usage.tokens >= policy.max_tokens:
@@ -57,9 +63,37 @@ def halt_reason(state: State) -> HaltReason | None:
     return None
 
 
+def with_fallbacks(fallbacks: Mapping[str, str], agent: str) -> list[str]:
+    """The agent, its fallback, that one's fallback, and so on until one repeats."""
+    chain = [agent]
+    while (following := fallbacks.get(chain[-1])) and following not in chain:
+        chain.append(following)
+    return chain
+
+
+def _agents_of(tasks: Iterable[TaskRecord]) -> set[str]:
+    return {task.spec.agent for task in tasks if task.spec.agent}
+
+
+def _first_unpaused(state: State, agent: str, now: float) -> str | None:
+    chain = with_fallbacks(state.policy.fallbacks, agent)
+    return next((name for name in chain if state.pauses.get(name, Pause(0, 0)).until <= now), None)
+
+
+def _stand_ins(state: State, tasks: list[TaskRecord], now: float) -> dict[str, str]:
+    chosen = {agent: _first_unpaused(state, agent, now) for agent in _agents_of(tasks)}
+    return {agent: other for agent, other in chosen.items() if other and other != agent}
+
+
 def pause_of(state: State, tasks: Iterable[TaskRecord], now: float) -> Pause | None:
-    pauses = (state.pauses.get(task.spec.agent or "") for task in tasks)
-    return next((pause for pause in pauses if pause and pause.until > now), None)
+    """If one of their agents is paused, and so is each fallback: the pause to wait for."""
+    for agent in sorted(_agents_of(tasks)):
+        if not _first_unpaused(state, agent, now):
+            pauses = [state.pauses[name] for name in with_fallbacks(state.policy.fallbacks, agent)]
+            return min(
+                pauses, key=lambda pause: (pause.in_a_row > MAX_PAUSES_IN_A_ROW, pause.until)
+            )
+    return None
 
 
 def _candidates(state: State) -> Iterable[list[TaskRecord]]:
@@ -95,7 +129,7 @@ def next_starts(
             taken += locks
         lead = tasks[0]
         number = lead.attempts if lead.repeats_attempt else lead.attempts + 1
-        starts.append(Start(tasks, locks, next(free_slots), number))
+        starts.append(Start(tasks, locks, next(free_slots), number, _stand_ins(state, tasks, now)))
     return starts
 
 

@@ -261,8 +261,16 @@ def _dispatched(entry: entries.WorkerDispatched, state: State, message: Message)
     if not tasks or entry.worker_id in state.in_flight:
         raise Misfit("it begins no new attempt")
     agent = next((task.spec.agent for task in tasks if task.spec.agent), None)
+    agent = agent and entry.stand_ins.get(agent, agent)
     attempt = Attempt(
-        entry.worker_id, tasks, entry.attempt, entry.slot, entry.locks, message.time, agent
+        entry.worker_id,
+        tasks,
+        entry.attempt,
+        entry.slot,
+        entry.locks,
+        message.time,
+        agent,
+        entry.stand_ins,
     )
     state.in_flight[attempt.worker_id] = attempt
     state.attempts.append(attempt)
@@ -372,7 +380,8 @@ def _land(state: State, attempt: Attempt, result: Result, now: float) -> None:
         task.duration = ((attempt.exit_time or now) - attempt.began) / len(attempt.tasks)
         task.error = task.why_not_landed = task.work = task.work_ref = None
         task.must_mend = False
-        _restart_back_off(state, task.spec.agent, now)
+        if agent := task.spec.agent:
+            _restart_back_off(state, attempt.stand_ins.get(agent, agent), now)
     if attempt.is_superseded:
         state.forget_frontier()
         return
@@ -380,7 +389,7 @@ def _land(state: State, attempt: Attempt, result: Result, now: float) -> None:
         frontier.settle(task)
 
 
-def _restart_back_off(state: State, agent: str | None, now: float) -> None:
+def _restart_back_off(state: State, agent: str, now: float) -> None:
     """A pause in force stays: the work that landed was done before the limit was hit."""
     if agent in state.pauses:
         until = state.pauses[agent].until

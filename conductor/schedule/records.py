@@ -15,7 +15,7 @@ from conductor.journal.entries import (
     WorkerStarted,
 )
 from conductor.journal.message import Entry, Message
-from conductor.journal.values import Result, TaskSpec, Usage
+from conductor.journal.values import Failure, Result, TaskSpec, Usage
 from conductor.states import AttemptPhase, Outcome, RestartCause, TaskState
 
 
@@ -106,6 +106,7 @@ class Attempt:
     locks: list[str]
     began: float
     agent: str | None  # None if it only runs commands
+    stand_ins: dict[str, str] = field(default_factory=dict)  # fallbacks, by whom they replace
 
     phase: AttemptPhase = AttemptPhase.PREPARING
     started: WorkerStarted | None = None
@@ -146,6 +147,10 @@ class Attempt:
     def ending(self) -> str | None:
         """The outcome in a word or two, for a reader."""
         return self.restart_cause or self.outcome
+
+    @property
+    def failure(self) -> Failure | None:
+        return self.exited.exit.failure if self.exited else None
 
     @property
     def usage(self) -> Usage:

@@ -97,8 +97,11 @@ def _pause_agent(store: TrackStore, agent: str, limit: RateLimited) -> None:
     pause = decide.next_pause(store.state, agent, time.time(), limit.resets_at)
     store.record(AgentPaused(agent, limit.message, pause.until, pause.in_a_row))
     until = datetime.fromtimestamp(pause.until).strftime("%H:%M:%S")
+    fallback = store.state.policy.fallbacks.get(agent)
+    meanwhile = f", and {fallback} takes its tasks" if fallback else ""
     store.notice(
-        f"{agent} hit a rate or usage limit and is paused until {until}: {one_line(limit.message)}"
+        f"{agent} hit a rate or usage limit, or an outage. It is paused until {until}{meanwhile}: "
+        f"{one_line(limit.message)}"
     )
 
 

@@ -3,10 +3,12 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import reduce
 
 from conductor.bus.directory import TASK_EVENTS, Bus
 from conductor.journal.entries import Notice, OrchestratorEntry, WriterStarted
 from conductor.journal.message import ORCHESTRATOR, Entry, Message, Misfit
+from conductor.journal.values import Usage
 from conductor.processes import Process, new_token
 from conductor.project import Track
 from conductor.schedule import fold
@@ -80,6 +82,12 @@ class TrackStore:
             if isinstance(entry, TASK_EVENTS):
                 self.bus.put_event(message, entry.task_id)
             self._tell(entry, message)
+
+    def usage_so_far(self) -> Usage:
+        """With that of the running workers, as their supervisors last saw it."""
+        agents = [attempt for attempt in self.state.at_work if attempt.agent]
+        running = (self.bus.mailbox(attempt.worker_id).activity().usage for attempt in agents)
+        return reduce(Usage.plus, filter(None, running), self.state.usage)
 
     def notice(self, text: str) -> None:
         """Tells the user, once in a run. Outside a run of this process's, it is a warning."""

@@ -36,8 +36,12 @@ def describe(state: State, entry: Entry, message: Message) -> Line | None:
             wait = one_line(waits_for(state, attempt))
             return about(attempt.lead.id, "waits", f"for {wait}", "dim")
         case entries.WorkerStarted(worker_id, task_id, host=host):
-            number = state.in_flight[worker_id].number
-            facts = _aside(f"attempt {number}" if number > 1 else "", f"on {host}" if host else "")
+            attempt = state.in_flight[worker_id]
+            facts = _aside(
+                f"attempt {attempt.number}" if attempt.number > 1 else "",
+                f"by {attempt.agent}" if attempt.stand_ins else "",
+                f"on {host}" if host else "",
+            )
             return about(task_id, "start", title(task_id, 80) + facts)
         case entries.TaskComplete(task_id=task_id, commit_sha=commit, verified=verified):
             facts = _aside((commit or "")[:7], "verified" if verified else "unverified")

@@ -78,9 +78,7 @@ def render(store: TrackStore, height: int, now: float) -> RenderableType:
         attempt.worker_id: store.bus.mailbox(attempt.worker_id).activity()
         for attempt in state.at_work
     }
-    spend = state.usage
-    for live in lives.values():
-        spend = spend.plus(live.usage or Usage())
+    spend = store.usage_so_far()
 
     working = [_worker_row(store, state.in_flight[name], live, now) for name, live in lives.items()]
     landing = [
@@ -156,7 +154,7 @@ def _worker_row(store: TrackStore, attempt: Attempt, live: Activity, now: float)
     usage = live.usage or Usage()
     spend = f"{usage.tokens / 1000:.1f}k tok" if usage.tokens else ""
     if usage.cost_usd:
-        spend = f"${usage.cost_usd:.2f}"
+        spend = f"{'~' * usage.is_estimate}${usage.cost_usd:.2f}"
     percent = attempt.progress.progress_pct
     progress = f"{f'{percent}%' if percent else ''} {attempt.progress.current_subtask or ''}"
     activity = " · ".join(filter(None, [attempt.host, progress.strip(), live.activity]))

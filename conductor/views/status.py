@@ -92,7 +92,7 @@ def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now:
     if reason := decide.halt_reason(state):
         return f"stopped by --{reason}"
     if pause := decide.pause_of(state, members, now):
-        return f"rate limit until {datetime.fromtimestamp(pause.until):%H:%M:%S}"
+        return f"agent paused until {datetime.fromtimestamp(pause.until):%H:%M:%S}"
     for lock, holder in holders.items():
         if any(overlap(lock, wanted) for wanted in decide.locks_of(members)):
             return f"lock {lock}, held by {_name_of(state, holder)}"
@@ -154,6 +154,12 @@ def _merge_command(state: State, ended: RunEnded) -> str:
     return merge
 
 
+def _agent_of(task: TaskRecord) -> str | None:
+    """The one that had its last attempt."""
+    agent = task.spec.agent
+    return task.history[-1].stand_ins.get(agent, agent) if agent and task.history else None
+
+
 def _task_json(store: TrackStore, task: TaskRecord) -> Json:
     result = task.result if task.is_done else Result()
     return {
@@ -173,6 +179,7 @@ def _task_json(store: TrackStore, task: TaskRecord) -> Json:
         "blocked_by": task.blocked_by,
         "question": task.question,
         "saved_work": task.work_ref,
+        "agent": _agent_of(task),
         "host": task.history[-1].host if task.history else None,
         "log": log_of(store, task),
     }

@@ -33,8 +33,8 @@ _REASONS = {
         "collects them."
     ),
     HaltReason.DEADLINE: "The deadline passed; the work in progress is kept.",
-    HaltReason.BUDGET: "The budget is spent.",
-    HaltReason.MAX_TOKENS: "The tokens are spent.",
+    HaltReason.BUDGET: "The budget is spent; the work in progress is kept.",
+    HaltReason.MAX_TOKENS: "The tokens are spent; the work in progress is kept.",
     HaltReason.FAIL_FAST: "Nothing was started after the first failure (--fail-fast).",
     HaltReason.RED: (
         "`verify` has still not passed, so nothing is verified or merged. Go on with the plan, or "
@@ -125,6 +125,10 @@ def _figures(store: TrackStore) -> Iterator[Line]:
     ):
         how = "landed before `verify` passed" if run.started.from_red else "had no check"
         facts.append(f"{count(unverified, 'task')} {how}.")
+    if any(attempt.stand_ins for attempt in state.attempts):
+        doers = {task.id: task.history[-1].agent for task in landed}
+        for agent in sorted(set(filter(None, doers.values()))):
+            facts.append(f"{agent} did {some([name for name in doers if doers[name] == agent])}.")
     if facts:
         yield Line(" ".join(facts))
 
