@@ -115,7 +115,7 @@ def test_each_tasks_check_and_then_the_runs_must_pass(repo, isolation, unit, fai
     if failing:
         assert (result.code, set(result.states.values())) == (1, {"failed"})
         assert f"{failing} says 42" in result.tasks["a"]["error"]
-        assert repo.tallies() == checks[: checks.index(failing) + 1]
+        assert repo.tallies() == checks[: checks.index(failing) + 1] * 2  # a failed check runs again
         assert repo.landed() == [] and "[x]" not in repo.plan_text
     else:
         assert (result.code, repo.tallies()) == (0, checks)

@@ -24,6 +24,7 @@ class Script:
     advance_length: int = 0
     clean_up_length: int = 0
     is_empty: bool = False
+    runs_again: bool = False
     # It is refused on a parent that holds this: on any if it is START, else only together with that change.
     build_refuses: str | None = None
     check_refuses: str | None = None
@@ -44,6 +45,7 @@ scripts = st.builds(
     advance_length=short,
     clean_up_length=short,
     is_empty=st.sampled_from([False, False, False, True]),
+    runs_again=st.sampled_from([False, False, True]),
     build_refuses=rivals,
     check_refuses=rivals,
     cancelled_after=seldom(range(60)),
@@ -114,10 +116,13 @@ class Change:
         self.built = parent if self.script.is_empty else f"{parent}/{self.name}.{self.builds}"
         return self.built
 
-    async def check(self, commit):
+    async def check(self, commit, on_doubt):
         async with self.step("check"):
             await self.branch.checks_may_end.wait()
             await turns(self.script.check_length)
+            if self.script.runs_again:
+                on_doubt()
+                await turns(self.script.check_length)
         if self.script.check_refuses in names_in(self.parent):
             raise Refused(self.parent)
         self.passed = commit

@@ -1,5 +1,6 @@
 """One attempt's change on its way through the landing queue."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from conductor.journal.entries import Landing
@@ -85,8 +86,8 @@ class QueuedChange:
         self._files = list(map(track.from_git, await off_loop(git.changed, parent, commit)))
         return commit
 
-    async def check(self, commit: str) -> None:
-        self._pass = await self._work.verify(self._store, self._verifier, commit)
+    async def check(self, commit: str, on_doubt: Callable[[], None]) -> None:
+        self._pass = await self._work.verify(self._store, self._verifier, commit, on_doubt)
 
     async def advance(self, commit: str) -> None:
         store, work, flags = self._store, self._work, self._flags

@@ -10,6 +10,7 @@ that passed its own check.
               `-- C'
 
 B's failure is believed only once A has landed. If A is refused, B gets another try on the tip.
+While B's check runs a second time, C waits: a check of B's change may hang as well as fail.
 """
 
 import asyncio
@@ -24,25 +25,24 @@ class Change(Protocol):
     """`build` and `check` raise to refuse it."""
 
     async def build(self, parent: str) -> str: ...
-    async def check(self, commit: str) -> None: ...
+    async def check(self, commit: str, on_doubt: Callable[[], None]) -> None:
+        """Calls `on_doubt` when it has failed and will try again."""
+
     async def advance(self, commit: str) -> None: ...
 
 
 @dataclass(eq=False)
 class _Place:
     parent: str | None = None  # what its candidate is built on
-    head: str | None = (
-        None  # what the next one builds on: its candidate, or its parent if it was refused
-    )
+    # What the next one builds on: its candidate, its parent if it was refused, None if in doubt.
+    head: str | None = None
 
 
 class LandingQueue:
     """Lands changes in the order of their arrival."""
 
     def __init__(self, tip: Callable[[], str], width: int) -> None:
-        """`width` bounds the candidates in hand, and with them the worktrees and the checks at
-        once.
-        """
+        """`width` bounds the candidates in hand."""
         self._tip = tip
         self._width = width
         self._places: list[_Place] = []
@@ -81,10 +81,15 @@ class LandingQueue:
             await cancel(trial)
 
     async def _build_and_check(self, place: _Place, change: Change, parent: str) -> str:
+        def hold_back_those_behind() -> None:
+            place.head = None
+            self._announce()
+
         try:
             commit = place.head = await change.build(parent)
             self._announce()
-            await change.check(commit)
+            await change.check(commit, hold_back_those_behind)
+            place.head = commit
         except Exception:
             place.head = parent
             raise

@@ -1,6 +1,7 @@
 """Decides whether a tree passes its checks, and remembers that it has."""
 
 import asyncio
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -127,7 +128,9 @@ class Verifier:
 
     # Checking
 
-    async def verify(self, check: Check, is_for_worker: bool = False) -> Pass:
+    async def verify(
+        self, check: Check, is_for_worker: bool = False, on_doubt: Callable[[], None] = lambda: None
+    ) -> Pass:
         """Raises CheckFailed. One that fails runs again, alone, before anybody pays for it."""
         await self.started()
         check = check._replace(
@@ -152,6 +155,7 @@ class Verifier:
                 # A live worker pays nothing, and is best served by a quick answer.
                 if number == retries or (is_for_worker and not run.has_overlapped):
                     raise
+                on_doubt()
         if has_overlapped:
             self._take_turns()
         await self._remember(check, run, suite, flake)
