@@ -198,6 +198,12 @@ def test_a_denial_names_its_target_and_has_a_remedy(name, denied, setting):
     assert denied in agent.denied and setting in agent.how_to_allow(denied)
 
 
+def test_claudes_denials_are_known_without_its_result_and_listed_once():
+    *start, last = recording("claude-protected")
+    assert fed("claude", start, PWD="/scratch").denied == fed("claude", [*start, last], PWD="/scratch").denied
+    assert len(fed("claude", start, PWD="/scratch").denied) == 2
+
+
 def test_gemini_is_given_the_users_policies_before_ours(tmp_path):
     def policies():
         argv = prepared("gemini", {"HOME": str(tmp_path), "PWD": "/folder"})[1]

@@ -45,6 +45,7 @@ class Claude(Agent):
         self._reported = Usage()  # up to the last result
         self._estimated: dict[str, Usage] = {}  # since then, by message
         self._written: dict[str, int] = {}  # characters, by message
+        self._calls: dict[str, str] = {}  # those without a result yet, by their ids
         self._status: int | None = None
         self._resets_at: float | None = None  # set while a subscription's limit holds
         self._has_ended_turn = False
@@ -112,6 +113,9 @@ class Claude(Agent):
                 yield self._read_retry(event)
             case "system", "background_tasks_changed":
                 self._read_tasks(event["tasks"])
+            case "system", "permission_denied":  # the result lists them too, if it comes
+                if call := self._calls.get(event.get("tool_use_id", "")):
+                    self._denies(call)
             case "system", "task_notification":
                 if self._has_ended_turn and event.get("status") == "stopped":
                     self._cut_short = "it gave up waiting for a background task"
@@ -126,7 +130,8 @@ class Claude(Agent):
             case "user", _:
                 content = event["message"]["content"]
                 for block in content if isinstance(content, list) else ():
-                    self.commands.discard(block.get("tool_use_id"))
+                    self.commands.discard(id := block.get("tool_use_id"))
+                    self._calls.pop(id, None)
                     yield from quoted(block.get("content"))
             case "result", _:
                 yield from self._read_result(event)
@@ -184,8 +189,10 @@ class Claude(Agent):
             if block["type"] == "text":
                 yield block["text"] if is_sub_agent else self._says(block["text"])
             elif block["type"] == "tool_use":
+                id = block.get("id", "")
+                self._calls[id] = describe_use(block["name"], block["input"])
                 if block["name"] == "Bash":
-                    self.commands.add(block.get("id", ""))
+                    self.commands.add(id)
                 yield self._uses(block["name"], block["input"])
 
     def _estimate(self, message: Json) -> None:
