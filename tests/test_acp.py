@@ -11,6 +11,7 @@ import msgspec
 import pytest
 from acp import schema
 from harness import PYTHON, await_, signal_, task, until
+from test_cluster import Cluster
 
 from conductor.agents import acp_events as events
 from conductor.agents.acp import Acp
@@ -293,6 +294,14 @@ def test_copilot_is_seen_to_retry_until_the_model_answers():
     assert read(*same, events.Said("Now"), adapter=Copilot).retrying is None
 
 
+def test_a_reply_that_copilot_gave_up_on_is_cut_short():
+    parts = [event for size in (100, 120, 140) for event in (events.Measured(size), events.Said("half"))]
+    end = events.Stopped("end_turn")
+    assert "output tokens" in read(*parts, end, adapter=Copilot).failure.message
+    assert read(*parts[:4], end, adapter=Copilot).failure is None
+    assert read(*parts[:4], events.Called("1", "read", "a"), *parts[4:], end, adapter=Copilot).failure is None
+
+
 def test_which_settings_mean_acp():
     def choose(name=None, installed=(), **own):
         settings = Settings(agent=name, agents={name: AgentSettings(**own)})
@@ -309,3 +318,16 @@ def test_which_settings_mean_acp():
     assert json.loads(command.env[events.ORDERS_VARIABLE])["model"] is None
     with pytest.raises(ConductorError, match="`acp = true` but no `command`"):
         choose("gemini", acp=True)
+
+
+def test_on_a_cluster_the_bridge_is_the_hosts(repo):
+    configure(repo)
+    repo.plan(told("a", 'RUN: echo "$HOST_NAME" > where', "SAY: Done afar."))
+    cluster = Cluster(repo)
+    try:
+        cluster.add("one")
+        assert repo.execute(*cluster.options()).tasks["a"]["summary"] == "Done afar."
+    finally:
+        for process in (*cluster.workers.values(), cluster.scheduler):
+            process.kill()
+    assert repo.read("where") == "one\n"

@@ -107,6 +107,12 @@ def test_a_bad_key_stops_the_run(repo, agent):
     assert "401" in repo.execute("--agent", agent, code=2).json["error"]
 
 
+def test_copilots_work_does_not_land_when_its_reply_is_cut_off(repo):
+    repo.plan(told("a", "SHELL: touch half", "CUT: max_tokens"))
+    assert "output tokens" in repo.execute("--agent", "copilot", code=1).tasks["a"]["error"]
+    assert repo.landed() == []
+
+
 def test_a_limit_pauses_copilot_and_a_stop_leaves_no_orphan(repo):
     repo.plan(told("a", "REFUSE: 429"), told("b", "SHELL: sleep 300"))
     run = repo.start("--agent", "copilot")

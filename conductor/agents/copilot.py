@@ -4,9 +4,12 @@ from collections.abc import Iterable
 
 from conductor.agents import acp_events as events
 from conductor.agents.acp import Acp
+from conductor.agents.acp_failures import failure_of_stop
 from conductor.agents.stream import Command, Launch, model_option
 from conductor.journal.values import Failure
 
+# It has the model go on with a reply that was cut off, twice, and then says `end_turn` regardless.
+_MOST_PARTS_OF_A_REPLY = 3
 _OPTION_THAT_ALLOWS = {
     "fetch": "--allow-url=DOMAIN",
     **dict.fromkeys(["read", "search"], "--add-dir=FOLDER"),
@@ -22,6 +25,7 @@ class Copilot(Acp):
     def __init__(self) -> None:
         super().__init__()
         self._last: events.Event | None = None
+        self._parts: set[int] = set()  # the requests since its last tool call, by their size
 
     @staticmethod
     def command(launch: Launch) -> Command:
@@ -46,3 +50,12 @@ class Copilot(Acp):
                 Failure("limit", "the provider turned a request away"), is_outage=True
             )
         self._last = event
+        if isinstance(event, events.Called | events.Noted):
+            self._parts.clear()
+        elif isinstance(event, events.Said) and self._reply:
+            self._parts.add(self._requests[-1])
+
+    def _failure_of(self, ending: events.Ending) -> Failure | None:
+        failure = super()._failure_of(ending)
+        is_cut_off = len(self._parts) >= _MOST_PARTS_OF_A_REPLY
+        return failure or (failure_of_stop("max_tokens") if is_cut_off else None)
