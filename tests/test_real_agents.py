@@ -193,7 +193,7 @@ def test_a_server_that_claude_leaves_running_does_not_hold_the_task(repo, model)
     run = repo.start(*flags("claude", "--stale-after", "30s"))
     until(repo.sleepers)
     assert run.finish().states == {"a": "done"} and repo.processes() == []
-    assert repo.payloads("WORKER_EXITED")[0]["exit"]["left_running"] == ["sleep 300"]
+    assert repo.status().tasks["a"]["flags"] == [{"kind": "left_running", "detail": "sleep 300"}]
 
 
 @pytest.mark.parametrize(("agent", "reason"), [("gemini", "SAFETY"), ("opencode", "max_tokens")])

@@ -194,6 +194,7 @@ class FlagKind(StrEnum):
     UNDECLARED = auto()
     IGNORED = auto()
     DENIED = auto()
+    LEFT_RUNNING = auto()
     FLAKY = auto()
     TEST_VANISHED = auto()
     TEST_SKIPPED = auto()

@@ -82,19 +82,21 @@ class Work:
         flags = [
             *flags,
             *(Flag(FlagKind.UNDECLARED, path) for path in undeclared),
-            *self._denials(),
+            *self._flags_of_exits(),
         ]
         return Result(commit, files, undeclared, is_verified, self.summary, bounded(flags))
 
-    def _denials(self) -> list[Flag]:
-        """Also those of earlier attempts, whose work this one has carried on."""
-        details = (
-            f"{denied} ({adapter_named(attempt.agent).how_to_allow(denied)})"
-            for attempt in self.attempt.lead.history
-            if attempt.exited
-            for denied in attempt.exited.exit.denied
-        )
-        return [Flag(FlagKind.DENIED, detail) for detail in dict.fromkeys(details)]
+    def _flags_of_exits(self) -> list[Flag]:
+        """Also of earlier attempts, whose work this one has carried on."""
+        flags = []
+        for attempt in self.attempt.lead.history:
+            if exited := attempt.exited:
+                how = adapter_named(attempt.agent).how_to_allow
+                flags += [
+                    Flag(FlagKind.DENIED, f"{use} ({how(use)})") for use in exited.exit.denied
+                ]
+                flags += [Flag(FlagKind.LEFT_RUNNING, name) for name in exited.exit.left_running]
+        return list(dict.fromkeys(flags))
 
     def undeclared(self, files: list[str]) -> list[str]:
         """Those neither declared nor locked. A task that declares nothing has made no promise."""

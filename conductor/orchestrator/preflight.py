@@ -139,7 +139,8 @@ def _caveats(settings: Settings, work: list[Task], choices: list[Choice]) -> lis
     costless = {c.name for c in choices if not (c.adapter and c.adapter.reports_cost)}
     if settings.budget is not None and costless:
         notes.append(
-            f"{some(sorted(costless))} reports no cost, so --budget cannot limit it. "
+            f"{some(sorted(costless))} reports no cost that Conductor can rely on, so --budget may "
+            "not limit it. "
             "--max-tokens or --deadline may."
         )
     uncounted = {choice.name for choice in choices if not choice.adapter}

@@ -10,6 +10,7 @@ _PHRASES = {
     FlagKind.UNDECLARED: "changed files that it did not declare",
     FlagKind.IGNORED: "wrote files that git ignores, so they did not land",
     FlagKind.DENIED: "was denied tools",
+    FlagKind.LEFT_RUNNING: "left idle commands running, which were ended",
     FlagKind.FLAKY: "passed its check only when that ran again",
     FlagKind.TEST_VANISHED: "made tests vanish from the report",
     FlagKind.TEST_SKIPPED: "made tests be skipped",
