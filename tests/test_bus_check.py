@@ -41,7 +41,7 @@ def test_a_pass_counts_only_for_its_tree_and_leaves_no_debris(repo):
     repo.plan(task("a", "echo right > answer; conductor bus check; test ! -e debris && echo wrong > answer"))
     repo.commit()
     result = repo.execute("--verify", f"test ! -e answer || {{ {CHECK}; }}", "--retries", "0", code=1)
-    assert "looked at it" in result.tasks["a"]["error"] and repo.landed("main") == []
+    assert "looked at it" in result.tasks["a"]["error"] and not repo.messages("LANDING")
 
 
 def test_the_check_is_of_the_change_on_what_has_landed_since(repo):

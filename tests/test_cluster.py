@@ -50,7 +50,7 @@ def test_a_worker_asks_for_its_check_and_single_tests_are_judged_on_the_host(rep
     repo.write("old.xml", "<testsuite><testcase name='old'><failure/></testcase></testsuite>")
     repo.plan(task("a", "touch a; conductor bus check"))
     repo.commit()
-    cluster.add("one", threads=2)
+    cluster.add("one")
     verify = f"{tally('$HOST_NAME')}; cp old.xml report.xml; false"
     result = repo.execute(*cluster.options("--verify", verify, "--test-report", "report.xml"))
     assert result.json["known_failures"] == ["old"] and repo.tallies() == ["one", "one"]
