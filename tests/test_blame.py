@@ -13,10 +13,10 @@ def flag_kinds(result, name):
 def test_a_flake_costs_a_flag_and_a_tip_that_has_passed_is_not_called_red(repo):
     repo.plan(*(task(name, f"touch {name}", deps=None) for name in "abc"))
     repo.commit()
-    fails_at = 'case $(grep -c . "$FLAGS/tally") in 2|4|5) false;; esac'
+    fails_at = 'case $(grep -c . "$FLAGS/tally") in 2|4|5|6|7) false;; esac'
     result = repo.execute("--verify", f"{tally('check')}; {fails_at}")
     assert [flag_kinds(result, name) for name in "abc"] == [[], ["flaky"], ["flaky"]]
-    assert [result.tasks[name]["attempts"] for name in "abc"] == [1, 1, 2] and "take turns" not in result.err
+    assert [result.tasks[name]["attempts"] for name in "abc"] == [1, 1, 3] and "take turns" not in result.err
 
 
 def test_checks_that_fail_only_side_by_side_take_turns(repo):
@@ -111,6 +111,9 @@ def test_which_tasks_are_joined(tmp_path):
     assert units(spec_kit) == ["T1 T2 T3 T4"]
     assert units("- [ ] Write tests for the cart\n- [ ] Implement the cart\n- [ ] Ship\n") == ["1.1 1.2"]
     assert units("- [ ] Implement the cart\n- [ ] Write tests for the cart\n- [ ] Implement billing\n") == []
+    cycle = "- [ ] Write failing tests for the green theme\n- [ ] Run them to confirm the failure\n- [ ] Add it\n"
+    assert units(cycle) == ["1.1 1.2 1.3"]
+    assert units("- [ ] Show failing tests in the dashboard\n- [ ] Ship\n") == []
     assert units("- [ ] Fix the failing tests\n- [ ] Ship\n") == []
     assert units("- [ ] Write failing tests <!-- lands_with: none -->\n- [ ] Build\n") == []
     assert units("- [ ] Write failing tests\n- [ ] Look <!-- gate: true -->\n- [ ] Build\n") == []

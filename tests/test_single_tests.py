@@ -92,12 +92,22 @@ def run_of(code=1, output="1 failed, 1 passed", cause=ExitCause.EXITED, **tests)
         run_of(old="passed", good="passed"),
         run_of(output="!!! stopping after 1 failures !!!\n1 failed, 1 passed"),
         run_of(output="1 failed, 1 passed\nFound unused imports"),
+        run_of(output="1 failed, 1 passed\nFound unused imports\n1 passed"),
+        run_of(output="1 failed, 1 passed\na.py:1:1: E1"),
         SuiteRun(Exit(ExitCause.EXITED, 1), Report(problem="it wrote no report")),
+        SuiteRun(Exit(ExitCause.EXITED, 0), Report(problem="it wrote no report")),
     ],
 )
 def test_a_failed_command_passes_only_if_all_points_to_the_known_failures(run):
     assert why_refused(run_of(), run_of(), lambda name: False) is None
     assert why_refused(run, run_of(), lambda name: False)
+
+
+def test_a_known_failure_may_move_and_a_parameter_may_change():
+    before = run_of(**{"a.old": "failed", "a.mode[x]": "passed", "b.old": "passed"})
+    after = run_of(**{"c.old": "failed", "a.mode[y]": "passed", "b.old": "passed"})
+    assert why_refused(after, before, lambda name: name == "a.old") is None
+    assert "b.old" in why_refused(run_of(**{"a.mode[x]": "passed", "b.old": "failed"}), before, lambda name: True)
 
 
 @pytest.mark.parametrize("text", ["", "<testsuites/>", "<testsuite><testcase name='a'>", "<html/>", "\0\xff", None])
@@ -114,6 +124,7 @@ def test_a_stale_empty_or_broken_report_says_nothing(tmp_path, text):
     [
         ("sh -c 'touch r.xml; exit 3' && true", 3),
         ("sh -c 'touch r.xml; exit 3' && false", OTHER_STEP_FAILED),
+        ("sh -c 'touch r.xml; false' exec && false", OTHER_STEP_FAILED),
         ("false && touch r.xml", OTHER_STEP_FAILED),
         ("touch r.xml && false", 1),
         ("echo 'a && b' && touch r.xml", 0),

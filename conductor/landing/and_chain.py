@@ -7,7 +7,9 @@ OTHER_STEP_FAILED = 97
 
 # Quotes, escapes and groups are taken whole, so an operator that is found stands at the top.
 _TOKEN = re.compile(r"""\\.|'[^']*'|"(?:\\.|[^"\\])*"|`[^`]*`|&&|\|\||[<>]&|&>|.""", re.S)
-_COMPOUND = re.compile(r"(?:^|[\s;(])(?:if|for|while|until|case|exit|exec|\{|#)(?:\s|$)|<<")
+_COMPOUND = re.compile(
+    r"(?:^|[;(&|\n])\s*(?:if|for|while|until|case|exit|exec|\{)(?:\s|$)|(?:^|\s)#|<<"
+)
 _DEEPEST = 6
 
 _SCRIPT = """\
@@ -45,7 +47,7 @@ def past_failing_tests(command: str, report_pattern: str) -> str:
 def _steps(command: str) -> list[str]:
     steps, depth = [""], 0
     tokens = _TOKEN.findall(command.strip())
-    if _COMPOUND.search("".join(token for token in tokens if len(token) == 1)):
+    if _COMPOUND.search("".join(token if token[0] not in "\\'\"`" else "_" for token in tokens)):
         return [command]
     for token in tokens:
         depth += (token == "(") - (token == ")")

@@ -27,6 +27,7 @@ from conductor.schedule.records import Attempt
 from conductor.workers.job import Job, Step
 
 _TRIES = 4  # of a check whose host or supervisor dies under it
+_OUTPUT_TO_COMPARE = 60_000  # enough to reach back to a runner's summary
 
 
 class CheckFailed(Exception):
@@ -129,5 +130,5 @@ class Checks:
         if not pattern:
             return await folder.run(job), None
         before = await folder.report_versions(job.folder, pattern)
-        exit = await folder.run(job)
+        exit = await folder.run(replace(job, output_limit=_OUTPUT_TO_COMPARE))
         return exit, await folder.read_report(job.folder, pattern, before)

@@ -4,6 +4,7 @@ A failed command passes only where all that is known of it points to the known f
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable
 
 from msgspec import Struct
@@ -13,12 +14,13 @@ from conductor.junit import Report, Status
 from conductor.landing.and_chain import OTHER_STEP_FAILED
 from conductor.text import some
 
-_MOST_SHOWN, _LONGEST_TAIL = 5, 1500
+_MOST_SHOWN, _LONGEST_TAIL = 5, 3000
 _STOPPED_EARLY = re.compile(
     r"stopping after \d+ failure|Interrupted: |KeyboardInterrupt !|outcomes\.Exit|INTERNALERROR|"
     r"[Bb]ail(?:ed)? out\b|terminated without properly saying goodbye|Unhandled Errors? ⎯|"
     r"you can resume the build"
 )
+_SUMMARY = re.compile(r"\b\d+ (?:fail(?:ed|ures?)?|errors? in)\b|^\S fail \d+$|\bFailures: \d")
 _WORDS_OF_A_SUMMARY = {
     *("pass", "passed", "fail", "failed", "skip", "skipped", "deselected", "xfailed", "xpassed"),
     *(
@@ -69,10 +71,11 @@ def why_refused(
     `is_removed` says whether the change itself has taken a test away.
     """
     known = set(accepted.failing) if accepted else set()
-    if new := [name for name in run.failing if name not in known]:
+    if new := _newly_failing(run, accepted):
         return _describe_failures(run, new)
     if not run.exit.code:
-        return None
+        has_died = known and run.report.problem  # else a cache may have spared it the tests
+        return f"exited 0, but {run.report.problem}, so it ended early." if has_died else None
     why = why_unusable(run) or (_why_unlike(run, accepted, is_removed) if accepted else None)
     if not why:
         return None
@@ -80,19 +83,45 @@ def why_refused(
     if run.exit.code == OTHER_STEP_FAILED:
         what = "failed."
     excuse = f" Known failures do not explain that: {why}." if known else ""
-    return f"{what}{excuse}\n{output}".rstrip()
+    return f"{what}{excuse}\n{output[-_LONGEST_TAIL:]}".rstrip()
+
+
+def _newly_failing(run: SuiteRun, accepted: SuiteRun | None) -> list[str]:
+    """A known failure that has moved to another file is still one."""
+    if not accepted:
+        return run.failing
+    known = set(accepted.failing)
+    gone = Counter(_own_name(name) for name in known if name not in run.report.tests)
+    new = []
+    for name in [name for name in run.failing if name not in known]:
+        if name not in accepted.report.tests and gone[_own_name(name)]:
+            gone[_own_name(name)] -= 1
+        else:
+            new.append(name)
+    return new
 
 
 def _why_unlike(run: SuiteRun, accepted: SuiteRun, is_removed: Callable[[str], bool]) -> str | None:
     if run.exit.code != accepted.exit.code:
         return f"with them alone it exits with code {accepted.exit.code}"
-    if missing := [name for name in _vanished(run, accepted) if not is_removed(name)]:
+    present = set(map(_without_parameters, run.report.tests))
+    gone = [name for name in _vanished(run, accepted) if _without_parameters(name) not in present]
+    if missing := [name for name in gone if not is_removed(name)]:
         return f"these did not run: {some(missing)}"
     said = [accepted.exit.output, *run.report.tests, *run.report.details.values()]
-    last_line = run.exit.output.rpartition("\n")[2]
-    if _words(last_line) - _words(" ".join(said)) - _WORDS_OF_A_SUMMARY:
+    now, before = _after_the_tests(run), _after_the_tests(accepted)
+    new_words = _words(" ".join(now)) - _words(" ".join(said)) - _WORDS_OF_A_SUMMARY
+    if new_words or len(now) > len(before):
         return "its output ends on something new"
     return None
+
+
+def _after_the_tests(run: SuiteRun) -> list[str]:
+    """The lines from the runner's summary on, where another step's would be. Without traces."""
+    lines = run.exit.output.splitlines()
+    summaries = [number for number, line in enumerate(lines) if _SUMMARY.search(line)]
+    ending = lines[summaries[-1] :] if summaries else lines[-1:]
+    return [line for line in ending if line[:1].strip()]
 
 
 def _words(text: str) -> set[str]:
@@ -127,10 +156,18 @@ def flags_for(run: SuiteRun, accepted: SuiteRun | None) -> list[Flag]:
     ]
 
 
+def _without_parameters(name: str) -> str:
+    return re.sub(r"[\[(].*| #\d+$", "", name).strip()
+
+
+def _own_name(name: str) -> str:
+    """Without its file and class."""
+    return re.split(r"\.| > ", _without_parameters(name))[-1].strip()
+
+
 def is_removed_by(diff: str, name: str) -> bool:
     """Does the diff take away a line with the test's name, or touch the file it is named by?"""
-    bare = re.sub(r"[\[(].*| #\d+$", "", name).strip()
-    own_name = re.split(r"\.| > ", bare)[-1].strip()
+    bare, own_name = _without_parameters(name), _own_name(name)
     removed = (
         line for line in diff.splitlines() if line.startswith("-") and not line.startswith("--- ")
     )

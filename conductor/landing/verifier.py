@@ -100,7 +100,10 @@ class Verifier:
         if suite and suite.failing:
             self._store.notice(
                 f"Known failures, which a change need not mend: {some(suite.failing)}. "
-                f"{count(len(suite.report.named(Status.PASSED)), 'other test')} must go on passing."
+                f"{count(len(suite.report.named(Status.PASSED)), 'other test')} must go on "
+                "passing. "
+                "A step of `verify` after the tests is sure to count only if it follows an `&&` "
+                "in `verify` itself."
             )
 
     def _has_landed_from_red(self) -> bool:
@@ -159,7 +162,7 @@ class Verifier:
         if has_overlapped:
             self._take_turns()
         await self._remember(check, run, suite, flake)
-        return Pass(check, suite, flake, run.exit.output, run.seconds)
+        return Pass(check, suite, flake, run.exit.output[-4000:], run.seconds)
 
     async def tree_of(self, commit: str | None) -> str | None:
         if not self._git or not commit:

@@ -9,15 +9,20 @@ from conductor.plan.model import Plan, Task
 from conductor.plan.units import Link, form_units
 
 _FAILING_TESTS = re.compile(
-    r"\bfailing\b.{0,40}\btests?\b|\btests?\b.{0,60}\b(?:must|should|to|that|they) fail\b|"
+    r"(?:^\W*|\b(?:writ|add|creat|implement|defin|commit)\w*\b.{0,40})\bfailing\b.{0,40}\btests?\b|"
+    r"\btests?\b.{0,60}\b(?:must|should|to|that|they) fail\b|"
     r"\bred phase\b|[(\[]red[)\]]|^red\b ?[:–—-]|^(?:write|add) .{0,30}\btests? first\b",
     re.I,
 )
 _MAKES_THEM_PASS = re.compile(
-    r"^(?:fix|repair|remove|delete|investigate)|\b(?:green|pass(?:es)?|(?:and|then) implement)\b",
+    r"^(?:fix|repair|remove|delete|investigate)|\b(?:(?<!the )green|green phase|pass(?:es)?|"
+    r"(?:and|then) implement)\b",
     re.I,
 )
 _WRITES_TESTS = re.compile(r"(?:write|create|add) (?:[\w/-]+ ){0,3}tests?\b(?P<about>.*)", re.I)
+_SEES_THEM_FAIL = re.compile(
+    r"(?:run|verify|confirm|ensure|check|see|watch)\b.*\b(?:fail|red\b)", re.I
+)
 _IMPLEMENTS = re.compile(r"implement", re.I)
 # Spec Kit's headings: "Tests for User Story 1", and earlier "Phase 3.2: Tests First (TDD)".
 _BLOCK_OF_TESTS = re.compile(r"\btests for user story\b|\btests first\b|\btests\b.*\bTDD\b", re.I)
@@ -74,7 +79,8 @@ def _made_to_pass_by(work: list[Task], position: int) -> list[Task]:
 
 
 def _only_tests(task: Task) -> bool:
-    return writes_failing_tests(task) or bool(_WRITES_TESTS.match(task.wording))
+    is_about_tests = _WRITES_TESTS.match(task.wording) or _SEES_THEM_FAIL.match(task.wording)
+    return writes_failing_tests(task) or bool(is_about_tests)
 
 
 def _comes_before_its_code(work: list[Task], position: int) -> bool:
