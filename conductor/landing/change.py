@@ -71,20 +71,27 @@ class QueuedChange:
     async def build(self, parent: str) -> str:
         git, work, track = self._branch.git, self._work, self._store.track
         self._parent, self._files = parent, []
-        if not work.snapshot or not work.snapshot.commit:
+        if not (tree := await self._tree_on(parent)):
             return parent
-        merged = await off_loop(git.apply, work.snapshot.commit, parent)
+        messages = await off_loop(self._committer.messages_for, work.tasks, work.summary)
+        commit = await self._committer.commit(tree, messages, parent, work.attempt.worker_id)
+        self._files = list(map(track.from_git, await off_loop(git.changed, parent, commit)))
+        return commit
+
+    async def _tree_on(self, parent: str) -> str | None:
+        """None if the change adds nothing to `parent`."""
+        git, snapshot = self._branch.git, self._work.snapshot
+        if not snapshot or not snapshot.commit:
+            return None
+        if snapshot.base == parent:
+            return f"{snapshot.commit}^{{tree}}"
+        merged = await off_loop(git.apply, snapshot.commit, parent)
         if merged.conflicts:
-            paths = list(map(track.from_git, merged.conflicts))
+            paths = list(map(self._store.track.from_git, merged.conflicts))
             reason = f"The change conflicted with work that landed meanwhile, in {some(paths)}."
             # It restarts holding those files, so that the same race is not lost twice.
             raise Restart(RestartCause.CONFLICT, reason, locks=paths[:100])
-        if not await off_loop(git.changed, parent, merged.tree):
-            return parent
-        messages = await off_loop(self._committer.messages_for, work.tasks, work.summary)
-        commit = await self._committer.commit(merged.tree, messages, parent, work.attempt.worker_id)
-        self._files = list(map(track.from_git, await off_loop(git.changed, parent, commit)))
-        return commit
+        return merged.tree if await off_loop(git.changed, parent, merged.tree) else None
 
     async def check(self, commit: str, on_doubt: Callable[[], None]) -> None:
         self._pass = await self._work.verify(self._store, self._verifier, commit, on_doubt)

@@ -84,6 +84,8 @@ def _lay_on(tip: str, snapshot: Snapshot, git: Git, track: Track, findings: _Fin
     findings.files = list(map(track.from_git, snapshot.files))
     if added := git.changed(snapshot.base, snapshot.commit, "--diff-filter=A"):
         findings.notes.append(f"New files: {some(list(map(track.from_git, added)), 40)}.")
+    if snapshot.base == tip:
+        return snapshot.commit
     merged = git.apply(snapshot.commit, tip)
     if not merged.conflicts:
         return git.private_commit(merged.tree, tip)

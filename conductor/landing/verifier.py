@@ -56,6 +56,7 @@ class Verifier:
         self._accepted_commit: str | None = None
         self._at_start: SuiteRun | None = None
         self._start: asyncio.Future[None] | None = None
+        self._trees: dict[str, str] = {}  # by commit
         self._failures: dict[tuple[str | None, ...], str] = {}  # by task and tree, in this run
 
     @property
@@ -167,7 +168,9 @@ class Verifier:
     async def tree_of(self, commit: str | None) -> str | None:
         if not self._git or not commit:
             return None
-        return await off_loop(self._git.run, "rev-parse", f"{commit}^{{tree}}")
+        if commit not in self._trees:
+            self._trees[commit] = await off_loop(self._git.run, "rev-parse", f"{commit}^{{tree}}")
+        return self._trees[commit]
 
     def _recall(self, check: Check, tree: str | None) -> Pass | None:
         """Only the same task's, since a check may go by the task's id."""
