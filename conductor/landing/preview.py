@@ -1,5 +1,6 @@
 """The answer to `conductor bus check`: what the landing would say of a worker's change so far."""
 
+import asyncio
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from conductor.project import Track
 from conductor.text import some
 from conductor.track.flags import describe_flags
 from conductor.track.outcomes import Failed, Restart
-from conductor.waiting import off_loop
+from conductor.waiting import cancel, off_loop
 from conductor.workspace.git import Git
 
 _LONGEST = 8000
@@ -49,22 +50,26 @@ async def preview_in_place(work: Work, verifier: Verifier) -> Preview:
 async def preview_on_tip(work: Work, settings: Settings, parts: LandingParts) -> Preview:
     """The commit hooks are left to the landing."""
     git, track, tip = parts.branch.git, parts.store.track, parts.branch.tip
-    findings, commit = _Findings(), tip
-    if work.snapshot:
-        await off_loop(
-            _screen, work, work.snapshot, Screening(git, track, settings, work), findings
-        )
-        findings.flags += [
-            Flag(FlagKind.IGNORED, track.from_git(path)) for path in work.snapshot.ignored
-        ]
-        commit = await off_loop(_lay_on, tip, work.snapshot, git, track, findings)
-    await _check(work, commit, parts.verifier, findings)
+    findings, snapshot = _Findings(), work.snapshot
+    assert snapshot, "a worktree has one"
+    commit = await off_loop(_lay_on, tip, snapshot, git, track, findings)
+    check = asyncio.ensure_future(_check(work, commit, parts.verifier, findings))
+    try:
+        await off_loop(_screen, work, snapshot, settings, git, track, findings)
+        await check
+    finally:
+        await cancel(check)
     if findings.failure and await _fails_without_it(work, tip, findings.failure, parts):
         findings.notes.append(_NOT_YOURS)
     return _answer(work, findings)
 
 
-def _screen(work: Work, snapshot: Snapshot, screening: Screening, findings: _Findings) -> None:
+def _screen(
+    work: Work, snapshot: Snapshot, settings: Settings, git: Git, track: Track, findings: _Findings
+) -> None:
+    findings.flags += [Flag(FlagKind.IGNORED, track.from_git(path)) for path in snapshot.ignored]
+    if added := git.changed(snapshot.base, snapshot.commit or snapshot.base, "--diff-filter=A"):
+        findings.notes.append(f"New files: {some(list(map(track.from_git, added)), 40)}.")
     if snapshot.refusal:
         findings.refusals.append(snapshot.refusal)
     if snapshot.marked:
@@ -72,7 +77,7 @@ def _screen(work: Work, snapshot: Snapshot, screening: Screening, findings: _Fin
     if not snapshot.commit and work.attempt.agent:
         findings.notes.append("Nothing has changed. If that is right, complete with --no-change.")
     try:
-        findings.flags += screening.run()
+        findings.flags += Screening(git, track, settings, work).run()
     except Failed as refusal:
         findings.refusals.append(refusal.error)
 
@@ -82,8 +87,6 @@ def _lay_on(tip: str, snapshot: Snapshot, git: Git, track: Track, findings: _Fin
     if not snapshot.commit:
         return tip
     findings.files = list(map(track.from_git, snapshot.files))
-    if added := git.changed(snapshot.base, snapshot.commit, "--diff-filter=A"):
-        findings.notes.append(f"New files: {some(list(map(track.from_git, added)), 40)}.")
     if snapshot.base == tip:
         return snapshot.commit
     merged = git.apply(snapshot.commit, tip)
