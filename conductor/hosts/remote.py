@@ -92,6 +92,7 @@ class RemoteFolder:
     async def _attend(self, worker_id: str | None, log: Path, offset: int) -> Exit:
         """Copies the job's output here and performs its bus calls, until it ends."""
         calls: dict[str, asyncio.Future[Reply]] = {}
+        wanted: set[str] = set()  # a call's thread looks here before `calls` can hold it
         try:
             while True:
                 replies = {call_id: call.result() for call_id, call in calls.items() if call.done()}
@@ -106,11 +107,13 @@ class RemoteFolder:
                     self._bus.mailbox(worker_id).set_activity(replace(news.activity, process=None))
                 for call_id in calls.keys() - news.calls.keys():
                     del calls[call_id]
+                    wanted.discard(call_id)
                 for call_id in news.calls.keys() - calls.keys():
                     call = news.calls[call_id]
-                    calls[call_id] = self._perform(str(worker_id), call_id, call, calls)
+                    wanted.add(call_id)
+                    calls[call_id] = self._perform(str(worker_id), call_id, call, wanted)
         finally:
-            calls.clear()
+            wanted.clear()
 
     def _perform(
         self, worker_id: str, call_id: str, call: Json, wanted: Container[str]
