@@ -21,7 +21,7 @@ def api(repo):
 def test_its_config_is_used_and_commands_and_paths_start_there(api):
     add = "echo $(($(cat count) + 1)) > count"
     api.plan(
-        task("a", f"{await_('b')}; {add}; touch ../shared", files="count"),
+        task("a", f"{await_('b')}; {add}; touch ../common", files="count"),
         task("b", f"{signal_('b')}; conductor bus lock count; {add}"),
         task("agent"),
     )
@@ -29,8 +29,8 @@ def test_its_config_is_used_and_commands_and_paths_start_there(api):
     result = api.execute("--worker-cmd", "echo >> conductor.toml", "--retries", "0", code=1, cwd=api.track)
     assert api.read("count") == "2\n" and result.tasks["b"]["starts"] == 1
     assert (result.tasks["a"]["files_modified"], result.tasks["a"]["undeclared_files"]) == (
-        ["count", "../shared"],
-        ["../shared"],
+        ["count", "../common"],
+        ["../common"],
     )
     assert "holds: conductor.toml" in result.tasks["agent"]["error"]
     assert api.git("status", "--porcelain") == "" and api.plan_text.count("[x]") == 2

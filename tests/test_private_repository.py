@@ -40,7 +40,7 @@ def changes(repo, result, name):
 
 
 def kept_repositories(result):
-    return {name: Path(folder) for name, folder in re.findall(r"Task (\w+) left work .* repository (.+)\.", result.err)}
+    return {name: Path(folder) for name, folder in re.findall(r"Task (\w+) left work .* kept in (.+)\.", result.err)}
 
 
 def clone_in_place(repo, *options):
@@ -63,7 +63,7 @@ def library(repo, name, *submodules):
     return folder
 
 
-@pytest.mark.parametrize("hooks_folder", [".git/hooks", "../shared hooks"])
+@pytest.mark.parametrize("hooks_folder", [".git/hooks", "../common hooks"])
 def test_what_any_job_does_to_git_reaches_neither_the_user_nor_the_next_job(repo, hooks_folder):
     origin = clone_in_place(repo)
     hooks = (repo.root / hooks_folder).resolve()
