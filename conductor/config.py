@@ -71,6 +71,8 @@ class Settings:
     fail_fast: bool = False
     no_merge: bool = False
     defer_gates: bool = False
+    unattended: bool = False
+    notify: str | None = None
     budget: float | None = None
     max_tokens: int | None = None
     setup: str | None = None

@@ -61,8 +61,11 @@ class RestartCause(StrEnum):
     DEADLOCK = "deadlock"
     INTERRUPTED = "interrupted"
     LOGIN = "login refused"
+    NEEDS = "needs another task"
     RATE_LIMIT = "rate limit"
+    REJECTED = "rejected"
     SETUP_FAULT = "set-up fault"
+    SKIPPED = "skipped"
     STOPPED = "stopped"
     TASK_EDITED = "task edited"
 
@@ -79,6 +82,8 @@ class HaltReason(StrEnum):
     FAIL_FAST = "fail-fast"
     RED = "red"
     """It began from red, and `verify` has still not passed."""
+    PLAN = "plan"
+    """The plan has gained an open box, in a version that could not be taken in."""
 
 
 class ExitCode(IntEnum):

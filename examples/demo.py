@@ -7,6 +7,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+NEEDS_PERSON = 3  # all the work is done, and two gates are open
+
 
 def main() -> None:
     with tempfile.TemporaryDirectory(prefix="conductor-demo-") as scratch:
@@ -18,10 +20,12 @@ def main() -> None:
             "GIT_PAGER": "cat",
         }
 
-        def run(command: str, heading: str = "") -> None:
+        def run(command: str, heading: str = "", expected_code: int = 0) -> None:
             if heading:
                 print(f"\n$ {heading}", flush=True)
-            subprocess.run(command, shell=True, cwd=project, env=env, check=True)
+            code = subprocess.run(command, shell=True, cwd=project, env=env).returncode
+            if code != expected_code:
+                sys.exit(f"`{command}` exited with code {code}.")
 
         task = "%(trailers:key=Conductor-Task,valueonly,separator=%x20)"
         run(
@@ -29,12 +33,11 @@ def main() -> None:
             "demo@example.invalid"
         )
         run("git add -A && git commit -qm 'Plan the number tables'")
-        run("conductor execute numbers", "conductor execute numbers")
-        run(
-            f"git log --format='%h %s [task {task}]' --grep=Conductor-Task",
-            "git log",
-        )
+        execute, brief = "conductor execute numbers --unattended", "conductor brief numbers"
+        run(execute, execute, expected_code=NEEDS_PERSON)
+        run(f"git log --format='%h %s [task {task}]' --grep=Conductor-Task", "git log")
         run("cat SUMMARY.md", "cat SUMMARY.md")
+        run(brief, brief)
 
 
 if __name__ == "__main__":

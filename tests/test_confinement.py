@@ -80,7 +80,7 @@ def test_a_timeout_and_a_stop_end_the_whole_confined_tree(repo, bubblewrap):
     repo.write("conductor.toml", "confine = true")
     (repo.bin / "setsid").symlink_to(shutil.which("setsid"))
     hang = "(setsid sleep 300 &); sleep 300"
-    tidy = f"trap '{signal_('tidied')}; exit' TERM; (setsid sleep 300 &); sleep 300 & wait"
+    tidy = f"trap '{signal_('tidied')}; exit' TERM; (setsid sleep 300 &); while :; do sleep 300 & wait; done"
     repo.plan(task("slow", hang, timeout="1s"), task("stopped", tidy))
     run = repo.start("--retries", "0")
     repo.await_message("TASK_FAILED")

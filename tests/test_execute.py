@@ -206,14 +206,14 @@ def test_a_persons_edits_stay_and_anyone_elses_tick_is_undone(project):
     run = project.start("--retries", "0")
     project.await_flag("in")
     project.plan(
-        project.plan_text.replace("- [~]", "A note.\n- [ ] Task: Zero\n- [~]").replace("[ ] Task: Two", "[x] Task: Two")
+        project.plan_text.replace("- [~]", "A note.\n- [-] Task: Zero\n- [~]").replace("[ ] Task: Two", "[x] Task: Two")
     )
     until(lambda: "[ ] Task: Two" in project.plan_text)
     project.flag("go")
     assert "tick is undone" in run.finish(1).err
     assert [line[:15] for line in project.plan_text.splitlines()[1:]] == [
         "A note.",
-        "- [ ] Task: Zer",
+        "- [-] Task: Zer",
         "- [x] Task: One",
         "- [ ] Task: Two",
     ]
@@ -335,15 +335,3 @@ def test_a_users_conductor_folder_or_command_does_not_shadow_ours(project):
     project.program("conductor", "exit 9")
     project.plan(task("a", "PYTHONPATH=. conductor bus progress 50"))
     assert project.execute("--retries", "0", cwd=project.track).json["success"]
-
-
-def test_during_a_run_a_skip_is_obeyed_and_a_changed_command_gets_no_tick(project):
-    project.plan(task("a", f"{signal_('in')}; {await_('go')}; {tally('old')}"), task("b", tally(), deps="a"))
-    run = project.start()
-    project.await_flag("in")
-    project.plan(project.plan_text.replace("old", "new").replace("[ ] Do b", "[-] Do b"))
-    project.await_message("TASK_SKIPPED")
-    project.flag("go")
-    run.finish()
-    project.execute()
-    assert project.tallies() == ["old", "new"] and "[-] Do b" in project.plan_text

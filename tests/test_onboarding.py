@@ -222,7 +222,8 @@ def test_completion_offers_track_names(project):
     assert project.run(env=asking).out.split() == ["tea"]
 
 
-def test_the_demo_ends_on_one_verified_commit_for_each_task(project):
+def test_the_demo_lands_one_verified_commit_for_each_task_and_ends_on_a_brief(project):
     out = project.spawn(sys.executable, SOURCE / "examples/demo.py").finish().out
-    assert "7 of 7 done" in out and out.count(", verified)") == 7 and "retry" in out
+    assert "7 of 9 done" in out and out.count(", verified)") == 7 and "retry" in out
     assert len(re.findall(r"(?m)^\w{7} .* \[task \S+\]$", out)) == 7
+    assert "Gate 2.4" in out.partition("$ conductor brief")[2] and out.endswith("--all --resume\n")

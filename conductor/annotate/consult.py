@@ -24,7 +24,7 @@ from conductor.processes import new_token
 from conductor.project import BUS_FOLDER, Track, git_top
 from conductor.workers.confinement import Confinement, find_bubblewrap, why_it_cannot_work
 from conductor.workers.job import Environment, Job, Step
-from conductor.workers.pool import Supervisors
+from conductor.workers.pool import run_alone
 from conductor.workspace.git import Git
 
 _LONGEST_REPLY = 1024 * 1024
@@ -136,13 +136,7 @@ async def _ask(
         settings.stale_after,
         output_limit=_LONGEST_REPLY,
     )
-    supervisors = Supervisors()
-    handle = supervisors.lease()
-    try:
-        return await handle.run(job)
-    finally:
-        handle.dismiss()
-        supervisors.close()
+    return await run_alone(job)
 
 
 def _project_files(root: Path) -> Iterator[Path]:

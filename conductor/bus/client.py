@@ -16,6 +16,8 @@ from conductor.journal.entries import (
     Blocked,
     CheckReply,
     CheckRequest,
+    NeedsReply,
+    NeedsRequest,
     Progress,
     Question,
     TaskComplete,
@@ -33,7 +35,7 @@ from conductor.states import ExitCode
 _POLL = 0.04
 _UNLOCK_PATIENCE = 30
 
-Answer = TypeVar("Answer", TreeReply, CheckReply)
+Answer = TypeVar("Answer", TreeReply, CheckReply, NeedsReply)
 
 
 class Reply(NamedTuple):
@@ -66,6 +68,7 @@ class Client:
             "lock": self._lock,
             "unlock": self._unlock,
             "check": self._check,
+            "needs": self._needs,
             "post": self._post,
             "read": self._read,
             "wait": self._wait,
@@ -216,6 +219,12 @@ class Client:
             return Reply(ExitCode.STILL_RUNNING, note=note)
         unanswered.unlink(missing_ok=True)
         return Reply(0 if reply.would_land else 1, output=reply.text + "\n")
+
+    def _needs(self, needed: str, text: str, timeout: float) -> Reply:
+        """With no run there to answer, the next one judges the verdict."""
+        request = NeedsRequest(self._caller.task_id, needed, text)
+        reply = self._ask_orchestrator(request, NeedsReply, timeout)
+        return Reply(ExitCode.ERROR, note=reply.refusal) if reply and reply.refusal else Reply()
 
     def _ask_orchestrator(
         self, request: WorkerEntry, answer: type[Answer], timeout: float

@@ -34,8 +34,15 @@ def bus() -> None:
 
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Run": [execute.execute, execute.wait, steer.stop, steer.approve, steer.reset],
-    "Look": [inspect.plan, inspect.status, inspect.logs, inspect.graph, inspect.report],
+    "Run": [execute.execute, execute.wait, steer.stop, steer.approve, steer.reject, steer.reset],
+    "Look": [
+        inspect.plan,
+        inspect.status,
+        inspect.brief,
+        inspect.logs,
+        inspect.graph,
+        inspect.report,
+    ],
     "Set up": [setup.init, annotate.annotate, setup.doctor, steer.clean],
     "For agents": [bus, batch.batch],
 }

@@ -23,6 +23,7 @@ from conductor.journal.entries import (
     Question,
     TaskComplete,
     TaskGivenUp,
+    TaskProposed,
     TaskSubmitted,
     WorkerEntry,
 )
@@ -30,7 +31,10 @@ from conductor.journal.message import MAX_MESSAGE_BYTES, ORCHESTRATOR, USER, to_
 from conductor.journal.values import Verdict
 from conductor.lock_names import RESOURCE, normalize
 from conductor.project import find_root, find_track
+from conductor.states import ExitCode
 from conductor.text import printable
+
+_NEEDS_PATIENCE = 15
 
 
 class Commands:
@@ -59,11 +63,9 @@ class Commands:
 
     def check(self, timeout: str) -> Reply:
         """Run the landing's checks on your change so far. Exit 0 if it would land, else 1."""
-        if not self._caller.is_attempt:
-            raise ConductorError(
-                "Only a task's worker has a change to check. `conductor doctor --deep` runs "
-                "`verify` on your last commit."
-            )
+        self._require_worker(
+            "has a change to check. `conductor doctor --deep` runs `verify` on your last commit."
+        )
         return self._perform("check", timeout=parse_duration(timeout))
 
     def complete(self, summary: str, no_change: bool) -> Reply:
@@ -80,6 +82,24 @@ class Commands:
         if not text.strip():
             raise ConductorError("The question is empty. Say what you need to know.")
         return self._say(Question(self._caller.task_id, text), Verdict("ask", text))
+
+    def needs(self, id: str, text: list[str]) -> Reply:
+        """Stop, and start again with your work once that task has landed. It costs no retry."""
+        self._require_worker("can wait for another. In the plan, write `<!-- depends: ID -->`.")
+        verdict = Verdict("needs", " ".join(text), needed=id)
+        _require_small(to_json(verdict))
+        reply = self._perform("needs", needed=id, text=verdict.text, timeout=_NEEDS_PATIENCE)
+        if reply.code == ExitCode.ERROR:
+            raise ConductorError(reply.note)
+        self._bus.mailbox(self._caller.worker_id).set_verdict(verdict)
+        return Reply(note=f"This task starts again once {id} has landed. End your turn now.")
+
+    def propose(self, title: str, details: str) -> Reply:
+        """Suggest a task. Nothing runs until a person adds it to the plan."""
+        self._require_worker("proposes tasks. Write yours into the plan.")
+        if not title.strip():
+            raise ConductorError("The title is empty. Say in a line what should be done.")
+        return self._say(TaskProposed(self._caller.task_id, title, details))
 
     def post(self, type: str, payload: str) -> Reply:
         """Append a message to the journal, and print its id."""
@@ -108,6 +128,10 @@ class Commands:
     def wait(self, pattern: str, timeout: str) -> Reply:
         """Wait for an event file, and print it."""
         return self._perform("wait", pattern=pattern, timeout=parse_duration(timeout))
+
+    def _require_worker(self, what: str) -> None:
+        if not self._caller.is_attempt:
+            raise ConductorError(f"Only a task's worker {what}")
 
     def _submit(self, payload: Json) -> Reply:
         verdict = Verdict("complete", str(payload["summary"]), payload.get("no_change") is True)
@@ -178,6 +202,14 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "--final": {"action": "store_true", "help": "another attempt cannot help"},
     },
     "ask": {"text": {"help": "the question"}},
+    "needs": {
+        "id": {"metavar": "ID", "help": "a task of the plan"},
+        "text": {"nargs": "*", "help": "what you need of it"},
+    },
+    "propose": {
+        "title": {"metavar": "TITLE", "help": "what should be done"},
+        "--details": {"default": "", "metavar": "TEXT", "help": "why, and where"},
+    },
     "post": {
         "type": {"help": "any name, such as SCHEMA_READY"},
         "payload": {"nargs": "?", "default": "{}", "help": "a JSON object; - is stdin"},

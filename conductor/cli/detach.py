@@ -1,30 +1,46 @@
-"""`execute --detach`."""
+"""Starts a run in a session of its own: `execute --detach` and `approve --resume`."""
 
 import os
 import subprocess
-import sys
 import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
-from conductor.cli.options import answer
-from conductor.config import Settings
+from conductor.config import load_settings
 from conductor.errors import ConductorError
+from conductor.files import Json
 from conductor.orchestrator.preflight import prepare
 from conductor.processes import OWNER, python_command
 from conductor.project import Track
-from conductor.views.status import status_json
+from conductor.track.store import TrackStore
 from conductor.workers.pool import Supervisors
 
+_PATIENCE = 10
 
-def start_detached(track: Track, settings: Settings, as_json: bool) -> None:
-    """Returns once the run is in the journal, so that `wait` and `stop` find it."""
-    prepared = prepare(track, settings, Supervisors())
+
+class Detached(NamedTuple):
+    store: TrackStore
+    pid: int
+    log: Path
+    warnings: list[str]
+
+    def lines(self) -> list[str]:
+        track = self.store.track
+        return [
+            *(f"note: {warning}" for warning in self.warnings),
+            f"{track.name} is running (pid {self.pid}); its output goes to {self.log}",
+            f"Next: conductor wait {track.argument}",
+        ]
+
+
+def start_detached(track: Track, options: Json) -> Detached:
+    """Returns once the run is in the journal: its set-up is proved, and `wait` finds it."""
+    prepared = prepare(track, load_settings(track.root).with_flags(options), Supervisors())
     store, earlier = prepared.store, prepared.store.state.run
     store.bus.open()
     log = store.bus.logs / "run.log"
-    command = [
-        *python_command("conductor.cli"),
-        *(word for word in sys.argv[1:] if word not in ("--detach", "--json")),
-    ]
+    command = [*python_command("conductor.cli"), "execute", str(track.plan), *_words(options)]
     env = {name: value for name, value in os.environ.items() if name != OWNER}
     with log.open("ab") as file:
         offset = file.tell()
@@ -33,6 +49,7 @@ def start_detached(track: Track, settings: Settings, as_json: bool) -> None:
             stdin=subprocess.DEVNULL,
             stdout=file,
             stderr=file,
+            cwd=track.root,
             env=env,
             start_new_session=True,
         )
@@ -44,12 +61,20 @@ def start_detached(track: Track, settings: Settings, as_json: bool) -> None:
             raise ConductorError(
                 log.read_bytes()[offset:].decode(errors="replace").strip().removeprefix("error: ")
             )
-    answer(
-        as_json,
-        status_json(store) | {"warnings": prepared.warnings},
-        [
-            *(f"note: {warning}" for warning in prepared.warnings),
-            f"{track.name} is running (pid {child.pid}); its output goes to {log}",
-            f"Next: conductor wait {track.argument}",
-        ],
-    )
+    return Detached(store, child.pid, log, prepared.warnings)
+
+
+def is_run_going_on(store: TrackStore) -> bool:
+    """One with no attempt in flight may be about to end, so it is given a moment to show which."""
+    deadline = time.monotonic() + _PATIENCE
+    while store.orchestrator() and not store.state.in_flight and time.monotonic() < deadline:
+        time.sleep(0.05)
+        store.catch_up()
+    return store.orchestrator() is not None
+
+
+def _words(options: Json) -> Iterator[str]:
+    for name, value in options.items():
+        option = f"--{name.replace('_', '-')}"
+        for item in value if isinstance(value, list | tuple) else [value]:
+            yield option if item is True else f"{option}={item}"

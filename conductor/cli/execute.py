@@ -74,6 +74,12 @@ def execute(
     defer_gates: Annotated[
         bool, typer.Option("--defer-gates", help="Work on past gates, which stay open.")
     ] = False,
+    unattended: Annotated[
+        bool, typer.Option("--unattended", help="Prove the set-up first, then work past gates.")
+    ] = False,
+    notify: Annotated[
+        str | None, typer.Option(metavar="CMD", help="Run when you are needed; JSON on stdin.")
+    ] = None,
     budget: Annotated[
         float | None,
         typer.Option(metavar="USD", help="Stop the agents once the track has cost this."),
@@ -107,7 +113,9 @@ def execute(
     from conductor.workers.pool import Supervisors
 
     found = find_track(track)
-    given = {name: value for name, value in flags.items() if value is not False}
+    given = {
+        name: value for name, value in flags.items() if value is not False and value is not None
+    }
     settings = load_settings(found.root).with_flags(given)
     if dry_run:
         from conductor.views.plan import plan_json, plan_lines
@@ -117,23 +125,42 @@ def execute(
         return
     if detach:
         from conductor.cli.detach import start_detached
+        from conductor.views.status import status_json
 
-        start_detached(found, settings, as_json)
+        started = start_detached(found, given)
+        o.answer(
+            as_json, status_json(started.store) | {"warnings": started.warnings}, started.lines()
+        )
         return
     with closing(Supervisors()) as supervisors:
         supervisors.warm_up()  # while the rest is imported and the plan is read
         from conductor.orchestrator import preflight, run
         from conductor.views.following import watching
 
-        prepared = preflight.prepare(found, settings, supervisors)
+        prepared = preflight.prepare(found, settings, supervisors)._replace(options=given)
         with watching(prepared.store, sys.stderr if as_json else sys.stdout) as redraw:
             run.execute(prepared, redraw)
+    if settings.notify:
+        _notify_of_end(prepared.store, settings.notify)
     _conclude(prepared.store, as_json)
+
+
+def _notify_of_end(store: "TrackStore", command: str) -> None:
+    """Once the track is free, so that the command may read the brief, or answer it."""
+    import asyncio
+
+    from conductor.orchestrator.notifier import notify
+    from conductor.track.calls import Call
+    from conductor.views.summary import ending_in_words
+
+    if warning := asyncio.run(notify(store, command, Call("ended", None, ending_in_words(store)))):
+        store.warnings.append(warning)
+        show([Line(f"warning: {warning}", "yellow")], sys.stderr)
 
 
 def _conclude(store: "TrackStore", as_json: bool) -> NoReturn:
     from conductor.views import summary
-    from conductor.views.status import ending_of, status_json
+    from conductor.views.status import ending_of, exit_code_of, status_json
 
     ended = ending_of(store)
     error = ended.error if ended else None
@@ -142,7 +169,7 @@ def _conclude(store: "TrackStore", as_json: bool) -> NoReturn:
         show([Line(f"error: {error}", "red")], sys.stderr)
     if as_json:
         o.answer(True, status_json(store) | ({"error": error} if error else {}), [])
-    raise typer.Exit(ended.exit_code if ended else ExitCode.STILL_RUNNING)
+    raise typer.Exit(exit_code_of(store))
 
 
 def wait(
@@ -150,19 +177,33 @@ def wait(
     timeout: Annotated[
         str | None, _duration("--timeout", "Exit 124 if the run is still going after this.")
     ] = None,
+    news: Annotated[
+        bool,
+        typer.Option("--news", help="Print only what is new, and return once you are needed."),
+    ] = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Wait for a run's end, and exit as `execute` would."""
     from conductor.project import find_track
     from conductor.track.store import TrackStore
-    from conductor.views.following import follow
+    from conductor.views.following import follow, let_orchestrator_leave
+    from conductor.views.news import News, news_lines
+    from conductor.views.status import exit_code_of
 
     seconds = None if timeout is None else parse_duration(timeout)
-    store = TrackStore(find_track(track))
-    follow(store, lambda: None, seconds)
+    found = find_track(track)
+    reader = News(found) if news else None
+    store = reader.store if reader else TrackStore(found)
+    follow(store, lambda: None, seconds, until=reader.calls_for_a_person if reader else None)
     if not store.state.run and not store.orchestrator():
         raise ConductorError(
-            f"{store.track.name} has not been run. Start it: "
-            f"conductor execute {store.track.argument} --detach"
+            f"{found.name} has not been run. Start it: conductor execute {found.argument} --detach"
         )
-    _conclude(store, as_json)
+    let_orchestrator_leave(store)
+    if not reader:
+        _conclude(store, as_json)
+    told = reader.as_json()
+    o.answer(as_json, told, news_lines(store, told))
+    sys.stdout.flush()
+    reader.mark_as_read()
+    raise typer.Exit(ExitCode.STILL_RUNNING if told["running"] else exit_code_of(store))

@@ -1,6 +1,8 @@
-"""Commands that only read: `plan`, `status`, `logs`, `graph` and `report`."""
+"""Commands that only read: `plan`, `status`, `brief`, `logs`, `graph` and `report`."""
 
 import sys
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,7 +14,9 @@ from conductor.text import one_line
 from conductor.views.lines import Line
 
 if TYPE_CHECKING:
+    from conductor.files import Json
     from conductor.project import Track
+    from conductor.track.store import TrackStore
 
 
 def plan(track: o.TrackName, verify: o.VerifyCmd = None, as_json: o.AsJson = False) -> None:
@@ -68,6 +72,37 @@ def _overview(tracks: "list[Track]", as_json: bool) -> None:
             values.append(status_json(store))
             lines.append(headline(store))
     o.answer(as_json, values, lines or ["No tracks here. `conductor init` writes a first one."])
+
+
+def brief(
+    track: o.TrackName,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[ID]", help="One gate, task or proposal, in full.")
+    ] = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Show what you need in order to decide: failures, questions, gates and proposals."""
+    from conductor.project import find_track
+    from conductor.track.sync import preview, require_task
+    from conductor.views.brief_lines import BriefLines
+
+    store = preview(find_track(track))
+    if name is not None:
+        require_task(name, [*store.state.tasks, *(one.id for one in store.state.open_proposals)])
+    shown = _brief_of(store, name)
+    o.answer(as_json, shown, BriefLines(shown, is_whole=name is not None))
+
+
+def _brief_of(store: "TrackStore", only: str | None = None) -> "Json":
+    from conductor.plan.reader import load_plan
+    from conductor.views.brief import Brief
+    from conductor.workspace.diff_command import diff_command
+    from conductor.workspace.git import Git
+
+    plan = None
+    with suppress(ConductorError):  # the brief has it as a warning
+        plan = load_plan(store.track)
+    return Brief(store, plan, partial(diff_command, Git(store.track.top))).as_json(only)
 
 
 def logs(
@@ -138,14 +173,14 @@ def report(
     ] = None,
     as_json: o.AsJson = False,
 ) -> None:
-    """Write one offline HTML file: timeline, graph, commits, spend and failures."""
+    """Write one offline HTML file: the brief, timeline, graph, commits and spend."""
     from conductor.project import find_track
     from conductor.track.sync import preview
     from conductor.views.report import report_html
 
     found = find_track(track)
     store = preview(found)
-    page = report_html(store, _critical_path(found))
+    page = report_html(store, _brief_of(store), _critical_path(found))
     if not output:
         store.bus.open()
         output = store.bus.path / "report.html"

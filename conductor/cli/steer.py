@@ -1,12 +1,17 @@
-"""A person's hand on a track: `stop`, `approve`, `reset` and `clean`."""
+"""A person's hand on a track: `stop`, `approve`, `reject`, `reset` and `clean`."""
 
 import sys
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from conductor.cli import options as o
+from conductor.errors import ConductorError
+from conductor.files import Json
 from conductor.text import count, some
+
+if TYPE_CHECKING:
+    from conductor.project import Track
 
 
 def stop(track: o.TrackName, as_json: o.AsJson = False) -> None:
@@ -24,31 +29,104 @@ def stop(track: o.TrackName, as_json: o.AsJson = False) -> None:
     o.answer(as_json, {"track": found.name, "stopped": was_running}, [said])
 
 
+_Resume = Annotated[
+    bool,
+    typer.Option("--resume", help="Then start the run again, detached, with its last options."),
+]
+
+
 def approve(
     track: o.TrackName,
-    task_id: o.TaskId,
+    task_id: Annotated[
+        str | None, typer.Argument(metavar="[ID]", help="A gate, a task that waits, or a proposal.")
+    ] = None,
+    every_gate: Annotated[
+        bool, typer.Option("--all", help="Pass every gate whose work is done.")
+    ] = False,
     note: Annotated[
         str | None, typer.Option(metavar="TEXT", help="The answer, or a note for later tasks.")
     ] = None,
+    resume: _Resume = False,
     as_json: o.AsJson = False,
 ) -> None:
-    """Pass a gate, or answer a task's question."""
+    """Pass a gate, answer a task's question, or add a proposal to the plan."""
     from conductor.project import find_track
     from conductor.track import steering
+
+    o.refuse_in_worker("approve")
+    if (task_id is not None) == every_gate:
+        raise ConductorError("Give either an ID or --all. `conductor brief` shows what waits.")
+    found = find_track(track)
+    options = _last_options(found) if resume else None
+    if task_id is None:
+        gates = steering.approve_all(found, note)
+        said = f"Passed {some(gates, 20)}." if gates else "No gate has all its work done."
+        value: Json = {"id": None, "approved": "gate" if gates else None, "ids": gates}
+    else:
+        subject = steering.approve(found, task_id, note).subject
+        said = {
+            "gate": f"Passed the gate {task_id}.",
+            "question": f"Answered the question of {task_id}.",
+            "task": f"Released {task_id}.",
+            "proposal": f"Added {task_id} to the plan.",
+        }[subject]
+        value = {"id": task_id, "approved": subject, "ids": [task_id]}
+    _conclude(found, said, value, options, as_json)
+
+
+def reject(
+    track: o.TrackName,
+    task_id: o.TaskId,
+    note: Annotated[str, typer.Option(metavar="TEXT", help="What is wrong, for the worker.")],
+    resume: _Resume = False,
+    as_json: o.AsJson = False,
+) -> None:
+    """Send a task's or a gate's work back with a note, or decline a proposal."""
+    from conductor.project import find_track
+    from conductor.track import steering
+
+    o.refuse_in_worker("reject")
+    found = find_track(track)
+    options = _last_options(found) if resume else None
+    subject, added = steering.reject(found, task_id, note)
+    said = {
+        "gate": f"Added the task {added} before the gate {task_id}, with your note.",
+        "proposal": f"Declined {task_id}.",
+    }.get(subject, f"Sent {task_id} back with your note. What it has landed stays.")
+    _conclude(found, said, {"id": task_id, "rejected": subject, "added": added}, options, as_json)
+
+
+def _last_options(track: "Track") -> Json:
+    """Asked before anything is decided, so that an error leaves all as it was."""
+    from conductor.track.store import TrackStore
+
+    run = TrackStore(track).state.run
+    if not run or run.started.options is None:
+        why = "An earlier version ran it, and kept no options" if run else "It has not been run"
+        raise ConductorError(
+            f"{track.name} cannot be resumed. {why}. Leave out --resume, and then run "
+            f"`conductor execute {track.argument}`."
+        )
+    return run.started.options
+
+
+def _conclude(track: "Track", said: str, value: Json, options: Json | None, as_json: bool) -> None:
+    """With `options`, it first starts the run again, unless that is still going."""
     from conductor.track.store import TrackStore
     from conductor.views.status import next_commands
 
-    o.refuse_in_worker("approve")
-    found = find_track(track)
-    kind = steering.approve(found, task_id, note)
-    said = {"gate": "Passed the gate", "question": "Answered the question of", "task": "Released"}[
-        kind
-    ]
-    following = next_commands(TrackStore(found))
-    value = {"track": found.name, "id": task_id, "approved": kind, "next_commands": following}
-    o.answer(
-        as_json, value, [f"{said} {task_id}.", *(f"Next: {command}" for command in following[-1:])]
-    )
+    store, started = TrackStore(track), None
+    if options is not None:
+        from conductor.cli.detach import is_run_going_on, start_detached
+
+        try:
+            started = None if is_run_going_on(store) else start_detached(track, options)
+        except ConductorError as error:
+            raise ConductorError(f"{said} But the run could not start again. {error}") from None
+    following = next_commands(started.store if started else store)
+    value = {"track": track.name, **value, "resumed": bool(started), "next_commands": following}
+    lines = started.lines() if started else [f"Next: {command}" for command in following[-1:]]
+    o.answer(as_json, value, [said, *lines])
 
 
 def reset(

@@ -104,6 +104,7 @@ class SharedFolder(Isolation):
             flags = await self._verifier.flags_of(passed) if passed else []
         except CheckFailed as failure:
             raise work.failure(failure, files) from None
+        await work.require_still_wanted(self._store)
         if passed:
             self._verifier.accept(passed)
         result = work.result(None, files, flags, is_verified=passed is not None)

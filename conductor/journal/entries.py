@@ -29,16 +29,51 @@ class BusInit(Entry, frozen=True):
     version: int
 
 
-class Approved(Entry, frozen=True):
-    """`conductor approve` writes it, during a run or between runs.
+# A person
 
-    It counts only while the task is open and has this digest.
-    """
+
+class PersonsEntry(Entry, frozen=True):
+    """Written by `approve` or `reject`, during a run or between runs."""
+
+
+class Approved(PersonsEntry, frozen=True):
+    """Passes a gate, or releases a task. It counts only while that is open and has this digest."""
 
     TYPE = "APPROVED"
     task_id: str
     digest: str
     note: str | None = None
+
+
+class Rejected(PersonsEntry, frozen=True):
+    """The task is open again, and starts with the note. Its commit stays.
+
+    It counts only while the task has this digest. Its old tick is not believed.
+    """
+
+    TYPE = "REJECTED"
+    task_id: str
+    digest: str
+    note: str
+
+
+class TaskAdded(PersonsEntry, frozen=True):
+    """The task is about to be written into the plan. If it is not there, nothing follows."""
+
+    TYPE = "TASK_ADDED"
+    task_id: str
+    title: str
+    details: str
+    before: str | None  # the gate that it stands above; None at the plan's end
+    digest: str
+
+
+class ProposalDeclined(PersonsEntry, frozen=True):
+    """The proposal is shown no more."""
+
+    TYPE = "PROPOSAL_DECLINED"
+    proposal_id: str
+    note: str
 
 
 # The orchestrator: a track and its runs
@@ -60,7 +95,10 @@ class WriterStarted(OrchestratorEntry, frozen=True):
 
 
 class PlanRead(OrchestratorEntry, frozen=True):
-    """The tasks from here on. An attempt at a task that none of these continues will not land."""
+    """The tasks from here on: at a writer's start, and after each edit during a run.
+
+    An attempt at a task that none of these continues, or that is reworded, will not land.
+    """
 
     TYPE = "PLAN_READ"
     tasks: list[PlannedTask]
@@ -75,6 +113,7 @@ class RunStarted(Policy, OrchestratorEntry, frozen=True):
     cluster: str | None = None
     branch: str | None = None
     from_red: bool = False
+    options: dict[str, Any] | None = None  # of `execute`, by the name of their setting
 
 
 class RunEnded(OrchestratorEntry, frozen=True, omit_defaults=True):
@@ -94,6 +133,13 @@ class Notice(OrchestratorEntry, frozen=True):
 
     TYPE = "NOTICE"
     text: str
+
+
+class Notified(OrchestratorEntry, frozen=True):
+    """`notify` has run for this call for a person. Without it, the next run has it run again."""
+
+    TYPE = "NOTIFIED"
+    key: str
 
 
 class TaskReset(OrchestratorEntry, frozen=True):
@@ -208,6 +254,23 @@ class CheckReply(OrchestratorEntry, frozen=True):
     text: str
 
 
+class NeedsReply(OrchestratorEntry, frozen=True):
+    """Answers a `NeedsRequest`. An adopted worker's requests that lack one are served again."""
+
+    TYPE = "NEEDS_REPLY"
+    worker_id: str
+    request: str  # the id of its message
+    refusal: str | None
+
+
+class NeedAdded(OrchestratorEntry, frozen=True):
+    """The attempt's task waits for that one too, until it is done, edited or reset."""
+
+    TYPE = "NEED_ADDED"
+    worker_id: str
+    needed: str
+
+
 class WorkerExited(OrchestratorEntry, frozen=True):
     """The work is saved, and the slot and work folder are free.
 
@@ -226,6 +289,10 @@ class WorkerExited(OrchestratorEntry, frozen=True):
     files: list[str] = field(default_factory=list)
     ignored_ref: str | None = None  # where the snapshot's ignored files are saved
     has_only_notes: bool = False  # all that it changed is undeclared text in the track's folder
+
+    @property
+    def claims_no_change(self) -> bool:
+        return self.exit.verdict is not None and self.exit.verdict.no_change
 
 
 class CheckStarted(OrchestratorEntry, frozen=True):
@@ -312,6 +379,7 @@ class TaskWaiting(OrchestratorEntry, frozen=True):
     task_id: str
     attempt: int
     question: str
+    can_land: bool = False  # a person may accept the attempt's work as it is
 
 
 # The orchestrator: what follows from the state. A run writes any that a crash left out.
@@ -434,6 +502,24 @@ class Question(WorkerEntry, frozen=True):
     TYPE = "QUESTION"
     task_id: str | None
     question: str
+
+
+class NeedsRequest(WorkerEntry, frozen=True):
+    """Asks whether the worker may give the verdict `needs`."""
+
+    TYPE = "NEEDS_REQUEST"
+    task_id: str | None
+    needed: str
+    text: str
+
+
+class TaskProposed(WorkerEntry, frozen=True):
+    """Suggests a task. Nothing runs until a person adds it to the plan."""
+
+    TYPE = "TASK_PROPOSED"
+    task_id: str | None
+    title: str
+    details: str = ""
 
 
 class FileLocked(WorkerEntry, frozen=True):

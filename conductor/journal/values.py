@@ -27,6 +27,7 @@ class TaskSpec(Struct, frozen=True, omit_defaults=True):
     agent: str | None = None  # None for a command
     group: str | None = None
     retries: int | None = None
+    acceptance: str = ""
     has_positional_id: bool = field(default=False, name="is_positional")
     title_digest: str = field(default="", name="gist")
 
@@ -38,6 +39,8 @@ class PlannedTask(TaskSpec, frozen=True, omit_defaults=True):
     is_ticked: bool = False
     continues: str | None = None  # the id under which the journal has known it so far
     duration: float | None = None  # how long it took when it last ran
+    is_reworded: bool = False  # during a run, so it starts again with its work
+    needs_approval: bool = False  # a worker may have written it
 
 
 class Policy(Struct, frozen=True):
@@ -118,10 +121,11 @@ class Failure(NamedTuple):
 class Verdict(Struct, frozen=True):
     """What a worker says of its own work, through the bus."""
 
-    kind: Literal["complete", "fail", "ask"]
+    kind: Literal["complete", "fail", "ask", "needs"]
     text: str = ""
     no_change: bool = False
     is_final: bool = False
+    needed: str | None = None  # a task's id
 
 
 class ExitCause(StrEnum):

@@ -98,6 +98,7 @@ class QueuedChange:
 
     async def advance(self, commit: str) -> None:
         store, work, flags = self._store, self._work, self._flags
+        await work.require_still_wanted(store)
         if self._pass:
             flags = [*flags, *await self._verifier.flags_of(self._pass)]
             self._verifier.accept(self._pass)

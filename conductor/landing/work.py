@@ -1,6 +1,6 @@
 """An attempt's work, as its checks and its result see it. The same in either isolation."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from conductor.agents.known import adapter_named
@@ -13,7 +13,7 @@ from conductor.lock_names import covers
 from conductor.plan.model import Task
 from conductor.schedule.records import Attempt
 from conductor.track.flags import bounded
-from conductor.track.outcomes import Failed
+from conductor.track.outcomes import Failed, superseded
 from conductor.track.store import TrackStore
 
 
@@ -24,6 +24,7 @@ class Work:
     attempt: Attempt
     tasks: list[Task]
     check_commands: list[str]
+    until_edits_are_decided: Callable[[Attempt], Awaitable[None]]
     snapshot: Snapshot | None = None  # None in a shared folder
 
     @property
@@ -33,6 +34,13 @@ class Work:
         exit = self.attempt.exited.exit
         last_words = exit.output[-500:] if self.attempt.agent else ""
         return (exit.verdict.text if exit.verdict else "") or exit.summary or last_words
+
+    async def require_still_wanted(self, store: TrackStore) -> None:
+        """The last step before it lands: the old version must not land under new words."""
+        await self.until_edits_are_decided(self.attempt)
+        store.catch_up()
+        if self.attempt.is_superseded:
+            raise superseded(self.attempt)
 
     def check_of(self, commit: str | None) -> Check:
         attempt = self.attempt

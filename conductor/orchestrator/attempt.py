@@ -4,14 +4,16 @@ import asyncio
 from collections.abc import Awaitable
 from typing import TypeVar
 
+from msgspec.structs import replace
+
 from conductor.bus.locks import Locks
 from conductor.hosts.interface import WorkFolder
 from conductor.isolation.base import Isolation
-from conductor.journal.entries import TreeReply, TreeRequest, WorkerStarted
-from conductor.journal.values import Exit
+from conductor.journal.entries import NeedsReply, TreeReply, TreeRequest, WorkerStarted
+from conductor.journal.values import Exit, Usage
 from conductor.lock_names import any_overlap
 from conductor.orchestrator.check_requests import CheckRequests
-from conductor.orchestrator.ending import recording_outcome, require_finished, save_work
+from conductor.orchestrator.ending import add_need, recording_outcome, require_finished, save_work
 from conductor.orchestrator.jobs import Jobs
 from conductor.schedule.records import Attempt
 from conductor.states import RestartCause
@@ -67,11 +69,14 @@ class AttemptRunner:
                 await self._land()
             except _Interrupted:
                 # Finished work stays in flight, so the next run lands it without paying again.
-                if self.interruption and self.attempt.is_at_work:
+                if self.interruption and (self.attempt.is_at_work or self.attempt.is_superseded):
                     raise self.interruption from None
 
     async def _work(self) -> None:
         attempt, hosts = self.attempt, self._isolation.hosts
+        if attempt.lead.is_accepted:
+            self._take_over_accepted_work()
+            return
         if attempt.started:
             folder = hosts.adopt(attempt.started.address)
         elif self._is_adopted:
@@ -81,6 +86,12 @@ class AttemptRunner:
         worker = self._run_worker(folder)
         await save_work(self._store, self._isolation, attempt, folder, worker, self._is_adopted)
 
+    def _take_over_accepted_work(self) -> None:
+        attempt = self.attempt
+        last = next(past.exited for past in reversed(attempt.lead.history) if past.exited)
+        exit = replace(last.exit, usage=Usage())
+        self._store.record(replace(last, worker_id=attempt.worker_id, exit=exit))
+
     async def _run_worker(self, folder: WorkFolder) -> Exit:
         attempt, store = self.attempt, self._store
         if attempt.started:
@@ -89,6 +100,8 @@ class AttemptRunner:
         else:
             offset = store.offset  # the folder will hold all that has landed up to here
             conflicts = await self._unless_interrupted(self._isolation.prepare(folder, attempt))
+            if self.interruption:
+                raise _Interrupted
             job = self._jobs.for_worker(attempt, folder, offset, list(conflicts))
             token, address = job.token, folder.address
             store.record(
@@ -124,6 +137,8 @@ class AttemptRunner:
             while not task.done() and not self.interruption:
                 if serving and self.attempt.requests:
                     await self._serve(serving, *next(iter(self.attempt.requests.items())))
+                elif serving and self.attempt.needs_requests:
+                    self._answer_needs()
                 elif serving and self._check_requests.are_due():
                     await self._check_requests.serve(serving)
                 else:
@@ -152,6 +167,11 @@ class AttemptRunner:
             self._restart_with_locks(RestartCause.INTERRUPTED, reason)
             return
         self._store.record(TreeReply(self.attempt.worker_id, request_id, locks))
+
+    def _answer_needs(self) -> None:
+        for request_id, request in list(self.attempt.needs_requests.items()):
+            refusal = add_need(self._store, self.attempt, request.needed)
+            self._store.record(NeedsReply(self.attempt.worker_id, request_id, refusal))
 
     def _restart_with_locks(self, cause: RestartCause, reason: str) -> None:
         held = Locks(self._store.bus).held_by(self.attempt.worker_id)

@@ -59,12 +59,13 @@ class CheckRequests:
             self._reply(Preview(False, f"The check could not be run. {error}"))
 
     async def _begin(self, folder: WorkFolder, is_repeat: bool) -> None:
+        work = self._jobs.work_of(self._attempt)  # first: the plan may lose the task at any await
         snapshot = await self._isolation.snapshot(folder, self._attempt)
         if self._check and snapshot == self._checked and (is_repeat or not self._check.done()):
             return
         await self.close()
         self._checked = snapshot
-        work = replace(self._jobs.work_of(self._attempt), snapshot=snapshot)
+        work = replace(work, snapshot=snapshot)
         self._check = asyncio.ensure_future(self._isolation.preview(work))
         self._check.add_done_callback(lambda _: self._wake())
 

@@ -8,15 +8,22 @@ from msgspec.structs import replace
 from conductor.errors import ConductorError
 from conductor.hosts.interface import HostLost, SetupFailed, WorkFolder
 from conductor.isolation.base import Isolation
-from conductor.journal.entries import WorkerExited
-from conductor.journal.values import Exit
+from conductor.journal.entries import NeedAdded, WorkerExited
+from conductor.journal.values import Exit, Verdict
 from conductor.lock_names import any_overlap
 from conductor.orchestrator.judging import AgentUnusable, judge, out_of_budget
 from conductor.orchestrator.logins import is_stray_refusal
 from conductor.schedule import decide
 from conductor.schedule.records import Attempt
 from conductor.states import RestartCause
-from conductor.track.outcomes import NotLanded, Restart, record_not_landed
+from conductor.track.outcomes import (
+    Asked,
+    Failed,
+    NotLanded,
+    Restart,
+    record_not_landed,
+    superseded,
+)
 from conductor.track.store import TrackStore
 from conductor.workspace.worktree import WorktreeGone
 
@@ -105,7 +112,9 @@ def require_finished(
     exited = attempt.exited
     assert exited, "its worker has ended"
     if attempt.is_superseded:
-        raise Restart(RestartCause.TASK_EDITED, is_counted=False)
+        raise superseded(attempt)
+    if attempt.was_accepted:
+        return
     if interruption and exited.exit.was_cut_off:
         raise interruption
     kind = attempt.failure.kind if attempt.failure else None
@@ -113,4 +122,34 @@ def require_finished(
         raise Restart(RestartCause.LOGIN, "The last attempt was cut short by its provider.")
     if kind == "budget" and decide.limit_reached(store.state.policy, store.state.usage):
         raise out_of_budget()
+    if (verdict := exited.exit.verdict) and verdict.kind == "needs":
+        raise _wait_for_needed(store, attempt, verdict)
     judge(exited, attempt.agent, is_adopted)
+    if attempt.agent and exited.claims_no_change and any(t.must_change for t in attempt.tasks):
+        why = (verdict.text if verdict else "") or "It gave no reason."
+        raise Asked(
+            f"You sent this back, and its worker says that nothing needs to change. {why}", True
+        )
+
+
+def add_need(store: TrackStore, attempt: Attempt, needed: str) -> str | None:
+    """Has the attempt's task wait for that one. Else returns why it cannot."""
+    refusal = decide.why_cannot_need(store.state, attempt.lead, needed)
+    if not refusal and store.state.tasks[needed] not in attempt.lead.needs:
+        store.record(NeedAdded(attempt.worker_id, needed))
+    return refusal
+
+
+def _wait_for_needed(store: TrackStore, attempt: Attempt, verdict: Verdict) -> NotLanded:
+    needed = str(verdict.needed)
+    if refusal := add_need(store, attempt, needed):
+        return Failed(f"The worker said that it needs task {needed}. {refusal}")
+    task = store.state.tasks[needed]
+    why = f" ({verdict.text})" if verdict.text else ""
+    reason = (
+        f"The last attempt stopped to wait for task {needed}{why}. That has landed, and its work "
+        "is in this folder, unless a person has skipped it."
+    )
+    # Waiting for what was there all along could go on for ever.
+    is_old_news = task.is_settled and task.done_at < attempt.began
+    return Restart(RestartCause.NEEDS, reason, is_counted=is_old_news)

@@ -13,8 +13,9 @@ from conductor.hosts.interface import WorkFolder, job_environment, project_folde
 from conductor.journal.message import to_json
 from conductor.landing.checks import check_commands
 from conductor.landing.work import Work
+from conductor.orchestrator.live_plan import LivePlan
 from conductor.orchestrator.prompting import PromptWriter
-from conductor.plan.model import Plan, Task
+from conductor.plan.model import Task
 from conductor.processes import new_token
 from conductor.schedule.records import Attempt
 from conductor.track.store import TrackStore
@@ -27,20 +28,20 @@ class Jobs:
     def __init__(
         self,
         store: TrackStore,
-        plan: Plan,
+        live_plan: LivePlan,
         settings: Settings,
         chooser: AgentChooser,
         in_worktree: bool,
     ) -> None:
         self._store = store
-        self._plan = plan
+        self._live_plan = live_plan
         self._settings = settings
         self._chooser = chooser
         self._in_worktree = in_worktree
-        self._prompts = PromptWriter(store, plan, settings, in_worktree)
+        self._prompts = PromptWriter(store, settings, in_worktree)
 
     def _tasks_of(self, attempt: Attempt) -> list[Task]:
-        return [self._plan.tasks[record.id] for record in attempt.tasks]
+        return [self._live_plan.plan.tasks[record.id] for record in attempt.tasks]
 
     def for_worker(
         self, attempt: Attempt, folder: WorkFolder, offset: int, conflicts: list[str]
@@ -79,7 +80,9 @@ class Jobs:
             documents, copies = self._prompts.documents(mailbox)
             files |= command.files | copies
             checks = check_commands(tasks, settings.verify)
-            prompt = self._prompts.write([first, *rest], attempt.lead, checks, documents, conflicts)
+            prompt = self._prompts.write(
+                self._live_plan.plan, [first, *rest], attempt.lead, checks, documents, conflicts
+            )
             steps.append(Step(command.arguments, env | command.env, prompt, choice.stream))
         return Job(
             new_token(),
@@ -102,4 +105,5 @@ class Jobs:
             self._tasks_of(attempt),
             attempt.exited.snapshot if attempt.exited else None,
         )
-        return Work(attempt, tasks, check_commands(tasks, self._settings.verify), snapshot)
+        checks = check_commands(tasks, self._settings.verify)
+        return Work(attempt, tasks, checks, self._live_plan.until_decided, snapshot)

@@ -11,6 +11,9 @@ from conductor.journal.entries import (
     Blocked,
     CheckRequest,
     DeadlockResolved,
+    NeedsRequest,
+    PlanRead,
+    Rejected,
     TreeRequest,
     WorkerExited,
 )
@@ -18,6 +21,7 @@ from conductor.journal.message import Entry, Message
 from conductor.orchestrator.attempt import AttemptRunner
 from conductor.orchestrator.ending import stopped
 from conductor.orchestrator.judging import out_of_budget
+from conductor.orchestrator.live_plan import LivePlan
 from conductor.orchestrator.waking import woken_by
 from conductor.schedule import decide
 from conductor.schedule.records import Attempt
@@ -25,7 +29,7 @@ from conductor.states import HaltReason, RestartCause
 from conductor.text import safe_name
 from conductor.track.events import restore_events, tidy_bus
 from conductor.track.mirrors import Mirrors
-from conductor.track.outcomes import Restart
+from conductor.track.outcomes import Restart, superseded
 from conductor.track.store import TrackStore
 
 POLL = 0.5
@@ -38,6 +42,7 @@ class Loop:
         self,
         store: TrackStore,
         mirrors: Mirrors,
+        live_plan: LivePlan,
         new_runner: Callable[[Attempt, bool], AttemptRunner],
         capacity: Callable[[], int | None],
         deadline: float | None,
@@ -48,6 +53,8 @@ class Loop:
         self._state = store.state
         self._locks = Locks(store.bus)
         self._mirrors = mirrors
+        self._live_plan = live_plan
+        self._has_new_decision = False
         self._new_runner = new_runner
         self._capacity = capacity
         self._deadline = deadline
@@ -61,9 +68,16 @@ class Loop:
     def halt(self, reason: HaltReason) -> None:
         """Ends the workers, keeping their work, and starts no more."""
         self.halt_reason = self.halt_reason or reason
+        self._live_plan.stop_waiting()
         for runner in self._runners:
             runner.interrupt(stopped())
         self._wake.set()
+
+    def has_been_steered(self) -> bool:
+        """Has a person given it more to do since its last turn?"""
+        self._store.catch_up()
+        self._live_plan.look(is_thorough=True)
+        return not self.halt_reason and (self._has_new_decision or not self._live_plan.is_still)
 
     async def run(self, on_turn: Callable[[], None]) -> None:
         """When it returns or raises, no runner is left. It can run again if work is reopened."""
@@ -92,11 +106,13 @@ class Loop:
         if self._deadline and elapsed >= self._deadline and not self.halt_reason:
             self.halt(HaltReason.DEADLINE)
         self._stop_spending()
-        self._mirrors.update_if_due()  # first, for a task that a person has just skipped
+        self._live_plan.look()
+        self._has_new_decision = False
         if not self.halt_reason:
             self._break_deadlock()
             self._dispatch()
-        if not self._runners and (self.halt_reason or not self._has_work_left()):
+        is_over = not self._runners and (self.halt_reason or not self._has_work_left())
+        if is_over and not self.has_been_steered():
             return False
         self._mirrors.update_if_due()
         return True
@@ -123,7 +139,9 @@ class Loop:
     def _adopt(self) -> None:
         for attempt in list(self._state.in_flight.values()):
             runner = self._new_runner(attempt, True)
-            if self.halt_reason or attempt.is_superseded:
+            if attempt.is_superseded:
+                runner.interrupt(superseded(attempt))
+            elif self.halt_reason:
                 runner.interrupt(stopped())
             elif not attempt.is_at_work and attempt.all_locks:
                 self._locks.try_take(attempt.worker_id, attempt.all_locks)  # a stop had freed them
@@ -149,26 +167,31 @@ class Loop:
             case Blocked():
                 self._may_have_waiters = True
                 self._wake.set()
-            case TreeRequest() | CheckRequest():
+            case TreeRequest() | CheckRequest() | NeedsRequest():
                 for runner in self._runners:
                     runner.wake()
-            case Approved():
-                asyncio.get_running_loop().call_soon(self._after_approval)
+            case Approved() | Rejected() | PlanRead():
+                self._has_new_decision = True
+                for runner in self._runners:
+                    if runner.attempt.is_superseded:
+                        runner.interrupt(superseded(runner.attempt))
+                asyncio.get_running_loop().call_soon(self._after_decision)
 
-    def _after_approval(self) -> None:
+    def _after_decision(self) -> None:
         with suppress(OSError):  # the next record meets a full disk too
             restore_events(self._store)
 
     def _dispatch(self) -> None:
         state, locks = self._state, self._locks
-        for start in decide.next_starts(state, time.time(), locks.taken, self._capacity()):
+        capacity, being_edited = self._capacity(), self._live_plan.being_edited
+        for start in decide.next_starts(state, time.time(), locks.taken, capacity, being_edited):
             name = safe_name(start.tasks[0].id)[:40].rstrip(".")
             worker_id = f"w{len(state.attempts) + 1}-{name}"
             if start.locks and not locks.try_take(worker_id, start.locks):
                 continue
             self._store.record(start.as_entry(worker_id))
             self._launch(self._new_runner(state.in_flight[worker_id], False))
-        if not self._runners and self._has_work_left():
+        if not self._runners and not being_edited and self._has_work_left():
             for lock, holder in locks.holders().items():
                 self._store.notice(
                     f"Waiting while {holder} holds {lock}; `conductor bus unlock` frees it."

@@ -5,8 +5,10 @@ from typing import NamedTuple
 from conductor.agents.choice import AgentChooser, Choice
 from conductor.config import FILE_NAME, Settings
 from conductor.errors import ConductorError
+from conductor.files import Json
 from conductor.isolation.base import Isolation
 from conductor.isolation.choice import isolation_for
+from conductor.journal.entries import PlanRead
 from conductor.journal.values import TaskSpec
 from conductor.orchestrator.prompting import PromptWriter
 from conductor.plan.model import Plan, Task
@@ -32,6 +34,8 @@ class Prepared(NamedTuple):
     chooser: AgentChooser
     programs: list[str]  # what each host must have
     warnings: list[str]
+    has_work: bool = True
+    options: Json | None = None  # those of `execute` that were given, for `approve --resume`
 
 
 def prepare(track: Track, settings: Settings, supervisors: Supervisors) -> Prepared:
@@ -46,15 +50,9 @@ def prepare(track: Track, settings: Settings, supervisors: Supervisors) -> Prepa
     isolation = isolation_for(store, settings, supervisors)
     isolation.require_ready()
     _require_same_place(store.state, isolation, settings)
-    work = _work_ahead(store, plan, settings)
-    chooser = _chooser_for(settings)
-    # The first task of each kind speaks for the rest.
-    kinds = {(task.type, task.agent): task for task in reversed(work) if task.needs_agent}
-    choices = [_choose_agent(chooser, settings, plan, task) for task in kinds.values()]
-    choices += _fallbacks_of(choices, chooser, settings)
-    prompts = PromptWriter(store, plan, settings, isolation.has_worktrees)
-    for task in kinds.values():
-        prompts.write([task], TaskRecord(TaskSpec(task.id)), [], [], [])  # tries its template
+    prepared = Prepared(store, plan, settings, isolation, _chooser_for(settings), [], [])
+    entry = sync_plan(store, plan)[0]
+    choices, work = require_workable(prepared, entry), _work_ahead(plan, entry, settings)
     warnings = [
         *plan.warnings,
         *advice(track, plan, settings),
@@ -62,7 +60,21 @@ def prepare(track: Track, settings: Settings, supervisors: Supervisors) -> Prepa
         *(isolation.caveats() if work else []),
     ]
     programs = sorted({choice.program for choice in choices})
-    return Prepared(store, plan, settings, isolation, chooser, programs, warnings)
+    return prepared._replace(programs=programs, warnings=warnings, has_work=bool(work))
+
+
+def require_workable(prepared: Prepared, entry: PlanRead) -> list[Choice]:
+    """Raises unless each task ahead has an agent and a prompt. Returns those agents."""
+    plan, settings, chooser = prepared.plan, prepared.settings, prepared.chooser
+    work = _work_ahead(plan, entry, settings)
+    # The first task of each kind speaks for the rest.
+    kinds = {(task.type, task.agent): task for task in reversed(work) if task.needs_agent}
+    choices = [_choose_agent(chooser, settings, plan, task) for task in kinds.values()]
+    choices += _fallbacks_of(choices, chooser, settings)
+    prompts = PromptWriter(prepared.store, settings, prepared.isolation.has_worktrees)
+    for task in kinds.values():
+        prompts.write(plan, [task], TaskRecord(TaskSpec(task.id)), [], [], [])  # tries its template
+    return choices
 
 
 def _require_same_place(state: State, isolation: Isolation, settings: Settings) -> None:
@@ -81,8 +93,8 @@ def _require_same_place(state: State, isolation: Isolation, settings: Settings) 
         )
 
 
-def _work_ahead(store: TrackStore, plan: Plan, settings: Settings) -> list[Task]:
-    states = selected_tasks(sync_plan(store, plan)[0], settings.only)
+def _work_ahead(plan: Plan, entry: PlanRead, settings: Settings) -> list[Task]:
+    states = selected_tasks(entry, settings.only)
     return [
         task
         for task in plan.tasks.values()

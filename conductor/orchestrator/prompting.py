@@ -25,12 +25,9 @@ _MOST_REPORTS = 50
 class PromptWriter:
     """Users' own templates rely on the names of the variables that it gives."""
 
-    def __init__(
-        self, store: TrackStore, plan: Plan, settings: Settings, in_worktree: bool
-    ) -> None:
+    def __init__(self, store: TrackStore, settings: Settings, in_worktree: bool) -> None:
         self._state = store.state
         self._track = store.track
-        self._plan = plan
         self._settings = settings
         self._in_worktree = in_worktree
 
@@ -58,6 +55,7 @@ class PromptWriter:
 
     def write(
         self,
+        plan: Plan,
         tasks: list[Task],
         record: TaskRecord,
         checks: list[str],
@@ -65,6 +63,7 @@ class PromptWriter:
         conflicts: list[str],
     ) -> str:
         members = record.attempt.tasks if record.attempt else [record]
+        neighbours = self._neighbours(members)
         return self._templates.for_type(
             tasks[0].type,
             track=self._track.name,
@@ -75,12 +74,16 @@ class PromptWriter:
             checks=checks,
             in_worktree=self._in_worktree,
             protected=self._settings.protect,
-            preamble=self._plan.preamble,
+            preamble=plan.preamble,
             phase=tasks[0].phase.title,
             phase_notes=tasks[0].phase.notes,
             documents=documents,
             reports=self._reports(tasks),
-            neighbours=self._neighbours(members),
+            neighbours=neighbours,
+            later_tasks=[name for name in self._later_tasks(tasks) if name not in neighbours],
+            precedes_gate=tasks[-1].id in plan.before_open_gates,
+            rejections=[note for member in members for note in member.rejections],
+            earlier_commits=_earlier_commits(members),
             setback=record.why_not_landed,
             has_earlier_work=bool(record.work),
             conflicts=conflicts,
@@ -93,6 +96,14 @@ class PromptWriter:
         nearby = dict.fromkeys([*busy, *self._state.frontier.ready[:_MOST_NEIGHBOURS]])
         others = [task for task in nearby if task not in members]
         return [f"{task.id}: {task.spec.title}" for task in others[:_MOST_NEIGHBOURS]]
+
+    def _later_tasks(self, tasks: list[Task]) -> list[str]:
+        """Of the same phase, which a worker might be tempted to do as well."""
+        phase, known = tasks[-1].phase.tasks, self._state.tasks
+        below = islice(phase, phase.index(tasks[-1]) + 1, None)
+        later = (task for task in below if task.id in known and known[task.id].is_open)
+        work = islice((task for task in later if not task.gate), _MOST_NEIGHBOURS)
+        return [f"{task.id}: {known[task.id].spec.title}" for task in work]
 
     def _reports(self, tasks: list[Task]) -> list[str]:
         """From the tasks directly before, looking through gates and skipped ones."""
@@ -109,3 +120,8 @@ class PromptWriter:
                 changed = f" Changed: {', '.join(files[:20])}" if files else ""
                 reports.append(f"{name} ({record.spec.title}): {said}{changed}")
         return reports
+
+
+def _earlier_commits(members: list[TaskRecord]) -> list[str]:
+    commits = (result.commit_sha for member in members for result in member.landings)
+    return list(dict.fromkeys(filter(None, commits)))

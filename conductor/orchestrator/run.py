@@ -15,7 +15,9 @@ from conductor.landing.fresh import RedStart
 from conductor.landing.verifier import StillRed
 from conductor.orchestrator.attempt import AttemptRunner
 from conductor.orchestrator.jobs import Jobs
+from conductor.orchestrator.live_plan import LivePlan
 from conductor.orchestrator.loop import Loop
+from conductor.orchestrator.notifier import Notifier
 from conductor.orchestrator.preflight import Prepared
 from conductor.orchestrator.recovery import end_run, recover
 from conductor.plan.reader import load_plan
@@ -47,11 +49,14 @@ class Run:
         self._settings = settings
         self._isolation = isolation
         self._mirrors = Mirrors(store, prepared.plan)
+        self._notifier = Notifier(store, settings.notify)
         self._stop_signal = asyncio.Event()
-        jobs = Jobs(store, prepared.plan, settings, prepared.chooser, isolation.has_worktrees)
+        self._live_plan = LivePlan(prepared, self._mirrors)
+        jobs = Jobs(store, self._live_plan, settings, prepared.chooser, isolation.has_worktrees)
         self._loop = Loop(
             store,
             self._mirrors,
+            self._live_plan,
             lambda attempt, is_adopted: AttemptRunner(attempt, store, isolation, jobs, is_adopted),
             isolation.hosts.capacity,
             settings.deadline,
@@ -64,15 +69,26 @@ class Run:
         try:
             has_crashed = await recover(self._store, self._isolation)
             await self._unless_stopped(self._isolation.open_hosts(self._prepared.programs))
+            if self._must_rehearse() and not self._stop_signal.is_set():
+                await self._unless_stopped(self._isolation.rehearse())
             self._record_start()
             try:
                 await self._isolation.begin(has_crashed)
                 ended = await self._work(on_turn)
             except (ConductorError, OSError) as error:
                 ended = RunEnded(ExitCode.ERROR, HaltReason.ERROR, explain(error))
+            await self._notifier.finish()
             await end_run(self._store, self._isolation, self._mirrors, ended)
         finally:
             await self._isolation.close()
+
+    def _must_rehearse(self) -> bool:
+        """Work in flight must not wait for it, and half a task in a shared folder would fail it."""
+        state = self._store.state
+        is_half_done = any(task.history and not task.is_settled for task in state.tasks.values())
+        if state.in_flight or (is_half_done and not self._isolation.has_worktrees):
+            return False
+        return self._settings.unattended and self._prepared.has_work
 
     def _record_start(self) -> None:
         prepared, settings = self._prepared, self._settings
@@ -82,7 +98,7 @@ class Run:
             retries=settings.retries,
             only=settings.only,
             fail_fast=settings.fail_fast,
-            defer_gates=settings.defer_gates,
+            defer_gates=settings.defer_gates or settings.unattended,
             budget=settings.budget,
             max_tokens=settings.max_tokens,
             fallbacks=settings.fallbacks,
@@ -90,19 +106,28 @@ class Run:
             cluster=settings.cluster,
             branch=self._isolation.branch_name,
             from_red=settings.from_red,
+            options=prepared.options,
         )
         self._store.record(plan_read, started)
         for text in [*prepared.warnings, *notes]:
             self._store.notice(text)
 
     async def _work(self, on_turn: Callable[[], None]) -> RunEnded:
+        def after_turn() -> None:
+            self._notifier.send_what_is_due()
+            on_turn()
+
         while True:
             try:
-                await self._loop.run(on_turn)
+                await self._loop.run(after_turn)
             except RedStart as red:
                 return await self._end_on(red)
             with suppress(WorkReopened):
-                return await self._finish()
+                self._notifier.send_what_is_due()
+                ended = await self._finish()
+                await self._notifier.finish()  # which may itself approve or reject
+                if not self._loop.has_been_steered():
+                    return ended
 
     async def _end_on(self, red: RedStart) -> RunEnded:
         """What had landed and passed before is merged all the same."""
@@ -117,14 +142,17 @@ class Run:
         if halt_reason is HaltReason.STOPPED:
             return _STOPPED
         code = decide.exit_code(state)
+        reason = (halt_reason or decide.halt_reason(state)) if code else None
+        if not code and self._live_plan.has_unseen_task:
+            code, reason = ExitCode.NEEDS_PERSON, HaltReason.PLAN
         ended = RunEnded(
             code,
-            reason=(halt_reason or decide.halt_reason(state)) if code else None,
+            reason,
             is_unmerged=self._isolation.has_worktrees and self._settings.no_merge,
         )
         self._mirrors.update()  # the merge commits the marks
         try:
-            is_finished = await self._unless_stopped(self._isolation.finish(self._prepared.plan))
+            is_finished = await self._unless_stopped(self._isolation.finish(self._live_plan.plan))
         except MergeLeft as why:
             return replace(ended, exit_code=code or ExitCode.NEEDS_PERSON, merge_left=str(why))
         except StillRed:

@@ -80,9 +80,9 @@ async def _end_workers(store: TrackStore, isolation: Isolation) -> None:
 async def _end_attempt(store: TrackStore, isolation: Isolation, attempt: Attempt) -> None:
     """One whose worker had finished stays in flight, for the next run to land."""
     with recording_outcome(store, attempt):
-        if not attempt.started:
+        if attempt.phase is AttemptPhase.PREPARING:
             raise Restart(RestartCause.INTERRUPTED, is_counted=False)
-        if attempt.phase is AttemptPhase.WORKING:
+        if attempt.started and attempt.phase is AttemptPhase.WORKING:
             folder = isolation.hosts.adopt(attempt.started.address)
             worker = folder.stop(attempt.worker_id, attempt.started.token)
             await save_work(store, isolation, attempt, folder, worker, is_adopted=True)

@@ -25,13 +25,13 @@ def find_groups(declared: list[Group], plan: Plan) -> list[Group]:
             by_level[level_of[name]].append(name)
     groups += [Group(next(free_ids), by_level[level]) for level in sorted(by_level)]
     for group in groups:
-        shared = _shared_files(tasks[name] for name in dict.fromkeys(group.tasks))
+        shared = shared_files(tasks[name] for name in dict.fromkeys(group.tasks))
         group.shared_resources = list(dict.fromkeys([*group.declared_resources, *shared]))
         group.conflict_free = not group.shared_resources
     return groups
 
 
-def _shared_files(tasks: Iterable[Task]) -> list[str]:
+def shared_files(tasks: Iterable[Task]) -> list[str]:
     owners: defaultdict[str, set[str]] = defaultdict(set)
     for task in tasks:
         for lock in task.files:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from conductor.graphs import TaskGraph, graph_of
+from conductor.graphs import TaskGraph, graph_of, with_ancestors
 from conductor.states import TaskState
 
 MAX_PLAN_BYTES = 10 * 1024 * 1024
@@ -29,6 +29,14 @@ class Mark(NamedTuple):
 
     sign: str
     commit: str | None = None
+
+
+class NewTask(NamedTuple):
+    """One that a command adds to the plan. Its words are text, and never keys or commands."""
+
+    id: str
+    title: str
+    details: str
 
 
 class Reference(NamedTuple):
@@ -70,7 +78,9 @@ class Task:
     has_positional_id: bool = False
     state: TaskState = TaskState.PENDING
     text: str = ""  # verbatim
-    substance: str = ""  # the text without marks and comments
+    substance: str = ""  # the text without marks and comments, as the digest has always taken it
+    exact_text: str = ""  # the same with its `+`, `-` and `*`, and with its container's text
+    last_line: int = 0
     boxes: list[Box] = field(default_factory=list)
     names_commit: bool = False  # its mark does
     section: int = 0  # line of the heading above it
@@ -79,13 +89,15 @@ class Task:
     keeps_order: bool = False  # a dependency of it could not be read, so it waits for all above
 
     gate: bool = False
+    is_added: bool = False  # by `reject` or `approve`
     type: str = "code"
     files: list[str] = field(default_factory=list)
     inferred_files: list[str] = field(default_factory=list)  # those of `files` that come from prose
     declares_files: bool = False
     run: str | None = None
     verify: str | None = None
-    acceptance: str = ""
+    acceptance: str = ""  # from the key
+    acceptance_in_text: str = ""
     task_instructions: str = ""
     agent: str | None = None
     model: str | None = None
@@ -105,6 +117,10 @@ class Task:
     @property
     def title(self) -> str:
         return self.name or self.wording
+
+    @property
+    def criteria(self) -> str:
+        return "\n".join(filter(None, [self.acceptance, self.acceptance_in_text]))
 
     @cached_property
     def digest(self) -> str:
@@ -178,6 +194,12 @@ class Plan:
     @cached_property
     def graph(self) -> TaskGraph:
         return graph_of_tasks(self.tasks)
+
+    @cached_property
+    def before_open_gates(self) -> set[str]:
+        """The tasks whose work a person is going to look at."""
+        gates = [task.id for task in self.tasks.values() if task.gate and task.is_open]
+        return with_ancestors(self.graph, gates)
 
 
 def graph_of_tasks(tasks: dict[str, Task]) -> TaskGraph:

@@ -23,12 +23,17 @@ _FORM = """Write each task as a box, like this:
   - [ ] Task 1.2: Generate the client"""
 
 
-def load_plan(track: Track, verify: str | None = None) -> Plan:
+def plan_source(track: Track) -> bytes:
+    if track.plan.stat().st_size > MAX_PLAN_BYTES:
+        name = track.relative(track.plan)
+        raise ConductorError(f"{name} is over the limit of 10 MB. Split the plan into tracks.")
+    return track.plan.read_bytes()
+
+
+def load_plan(track: Track, verify: str | None = None, source: bytes | None = None) -> Plan:
     """Under a `verify`, failing tests cannot land alone, so they are joined to their code."""
     name = track.relative(track.plan)
-    if track.plan.stat().st_size > MAX_PLAN_BYTES:
-        raise ConductorError(f"{name} is over the limit of 10 MB. Split the plan into tracks.")
-    source = track.plan.read_bytes()
+    source = plan_source(track) if source is None else source
     saved = decode(source, name)
     plan = read_plan(saved.text, name, track.root)
     plan.source = source

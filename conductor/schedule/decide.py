@@ -1,9 +1,11 @@
 """What to start, whether to try again, and how a run has ended."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from itertools import count
 from typing import NamedTuple
 
+from conductor.errors import did_you_mean
+from conductor.graphs import with_ancestors
 from conductor.journal.entries import WorkerDispatched
 from conductor.journal.values import Policy, Usage
 from conductor.lock_names import any_overlap
@@ -105,12 +107,17 @@ def _candidates(state: State) -> Iterable[list[TaskRecord]]:
         if menders and task not in menders:
             continue
         tasks = open_members(state, task)
-        if not any(member.attempt or member.is_held for member in tasks):
+        is_taken = any(member.attempt or member.is_held for member in tasks)
+        if not is_taken and not state.frontier.unmet_needs(tasks[0]):
             yield tasks
 
 
 def next_starts(
-    state: State, now: float, taken_locks: Callable[[], Iterable[str]], capacity: int | None = None
+    state: State,
+    now: float,
+    taken_locks: Callable[[], Iterable[str]],
+    capacity: int | None = None,
+    being_edited: Container[TaskRecord] = (),
 ) -> list[Start]:
     """Fills every free slot. A task that is landing holds its locks but no slot."""
     busy = {attempt.slot for attempt in state.at_work}
@@ -120,7 +127,7 @@ def next_starts(
     for tasks in _candidates(state):
         if len(busy) + len(starts) >= min(state.policy.jobs, capacity or state.policy.jobs):
             break
-        if pause_of(state, tasks, now):
+        if pause_of(state, tasks, now) or any(task in being_edited for task in tasks):
             continue
         if locks := locks_of(tasks):
             taken = list(taken_locks()) if taken is None else taken
@@ -139,6 +146,28 @@ def has_work_left(state: State, now: float) -> bool:
         return True
     pauses = (pause_of(state, tasks, now) for tasks in _candidates(state))
     return any(not pause or pause.in_a_row <= MAX_PAUSES_IN_A_ROW for pause in pauses)
+
+
+def why_cannot_need(state: State, task: TaskRecord, needed: str) -> str | None:
+    """None if the task may wait for that one as well."""
+    if needed not in state.tasks:
+        return f"The plan has no task '{needed}'.{did_you_mean(needed, state.tasks)}"
+    if state.frontier.would_make_cycle(task, state.tasks[needed]):
+        return (
+            f"Task {needed} cannot land before {task.id} has, so waiting would make a cycle. "
+            "Do what your task needs of it yourself, or use `conductor bus ask`."
+        )
+    return None
+
+
+def unfinished_before(state: State, gate: TaskRecord) -> list[str]:
+    """The work that has to be done before a person can pass the gate."""
+    before = with_ancestors(state.frontier.graph, [gate.id])
+    return [
+        task.id
+        for task in state.tasks.values()
+        if task.id in before and not task.is_settled and not task.spec.gate
+    ]
 
 
 def retries_of(state: State, attempt: Attempt) -> int:

@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
 from statistics import median
 
+import networkx as nx
+
 from conductor.graphs import (
     TaskGraph,
     graph_of,
@@ -44,6 +46,11 @@ class Frontier:
         self._defers_gates = policy.defer_gates
         specs = [task.spec for task in tasks.values()]
         self.graph = task_graph(specs)
+        for task in tasks.values():
+            for needed in task.needs:
+                # An edit of the plan may have removed it, or put it after this task.
+                if tasks.get(needed.id) is needed and not self.would_make_cycle(task, needed):
+                    self.graph.add_edge(needed.id, _head_of(task))
         self.selected = select(self.graph, specs, policy.only)
 
         known = [time for task in tasks.values() if (time := _known_duration(task)) is not None]
@@ -73,6 +80,17 @@ class Frontier:
             return 0.0
         seconds = _known_duration(task)
         return (self.usual_duration or 1.0) if seconds is None else seconds
+
+    def would_make_cycle(self, task: TaskRecord, needed: TaskRecord) -> bool:
+        return nx.has_path(self.graph, _head_of(task), needed.id)
+
+    def unmet_needs(self, task: TaskRecord) -> list[TaskRecord]:
+        """A gate that a worker needs holds its task even where gates are deferred."""
+        return [
+            needed
+            for needed in task.needs
+            if not needed.is_settled and self.graph.has_edge(needed.id, _head_of(task))
+        ]
 
     def has_reached(self, task: TaskRecord) -> bool:
         return not self._unmet[task.id]
@@ -148,6 +166,10 @@ class Frontier:
 
     def _rank(self, task: TaskRecord) -> tuple[float, int]:
         return self._ranks[task.id]
+
+
+def _head_of(task: TaskRecord) -> str:
+    return task.spec.unit[0] if task.spec.unit else task.id
 
 
 def _known_duration(task: TaskRecord) -> float | None:

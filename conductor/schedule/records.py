@@ -7,6 +7,7 @@ from conductor.journal.entries import (
     Blocked,
     CheckPassed,
     CheckRequest,
+    NeedsRequest,
     Progress,
     RunEnded,
     RunStarted,
@@ -21,7 +22,7 @@ from conductor.states import AttemptPhase, Outcome, RestartCause, TaskState
 
 @dataclass(eq=False)
 class TaskRecord:
-    """A task over all its attempts. An edit or a reset of the task begins a new record."""
+    """A task over all its attempts. A reset, or an edit between runs, begins a new record."""
 
     spec: TaskSpec
     final_state: TaskState | None = None  # done, failed or skipped; None while it is open
@@ -31,6 +32,11 @@ class TaskRecord:
 
     is_held: bool = False  # waits for `approve`
     is_approved: bool = False
+    needs_approval: bool = False  # it was added or changed where a worker could have done so
+    can_land: bool = False  # its last attempt's work is finished, and a person may accept it
+    is_accepted: bool = False  # they have, so its next attempt has no worker
+    rejections: list[str] = field(default_factory=list)  # notes that no landing has answered yet
+    must_change: bool = False  # it was rejected, so "no change" is for a person to accept
     was_reset: bool = False
     must_mend: bool = False  # it had landed, and was found to have broken the branch
     question: str | None = None
@@ -44,6 +50,7 @@ class TaskRecord:
     error: str | None = None
     why_not_landed: str | None = None  # of the last start, for the next prompt
     extra_locks: list[str] = field(default_factory=list)
+    needs: "list[TaskRecord]" = field(default_factory=list)  # as its workers have found
     work: str | None = None  # a commit of work that has not landed
     work_ref: str | None = None
     conflicts: dict[str, str] = field(default_factory=dict)
@@ -51,6 +58,7 @@ class TaskRecord:
 
     result: Result = field(default_factory=Result)
     done_as: str | None = None  # its digest when it was done
+    done_at: float = 0.0
     is_ticked: bool = False
     duration: float | None = None
     events: dict[type[Entry], Message] = field(default_factory=dict)
@@ -83,7 +91,18 @@ class TaskRecord:
     @property
     def has_our_mark(self) -> bool:
         """Has Conductor had a hand in its mark?"""
-        return bool(self.history) or self.is_approved or self.was_reset
+        return bool(self.history or self.rejections) or self.is_approved or self.was_reset
+
+    @property
+    def has_old_tick(self) -> bool:
+        """Has it been opened again by other means than its box, which may still be ticked?"""
+        return not self.is_done and (self.must_mend or bool(self.rejections))
+
+    @property
+    def landings(self) -> list[Result]:
+        """Those that made a commit, oldest first. A task that was sent back has several."""
+        landed = (attempt for attempt in self.history if attempt.outcome is Outcome.DONE)
+        return [attempt.result for attempt in landed if attempt.result.commit_sha]
 
 
 @dataclass
@@ -112,17 +131,21 @@ class Attempt:
     started: WorkerStarted | None = None
     exited: WorkerExited | None = None
     result: Result = field(default_factory=Result)  # what it is landing as
+    was_accepted: bool = False  # it had no worker, and lands what a person has accepted
     outcome: Outcome | None = None
     restart_cause: RestartCause | None = None
     exit_time: float | None = None
     end_time: float | None = None
-    is_superseded: bool = False  # its task has since been edited, reset, settled or joined
+    is_superseded: bool = False  # its task has since been edited, rejected, settled or joined
+    # The tasks that it cannot make done any more, should its change land all the same.
+    outdated: dict[TaskRecord, RestartCause] = field(default_factory=dict)
 
     later_locks: list[str] = field(default_factory=list)  # taken through the bus
     lock_wait: Blocked | None = None
     progress: Progress = field(default_factory=Progress)
     requests: dict[str, TreeRequest] = field(default_factory=dict)  # unanswered, by message id
     check_requests: dict[str, CheckRequest] = field(default_factory=dict)  # likewise
+    needs_requests: dict[str, NeedsRequest] = field(default_factory=dict)  # likewise
     spans: list[Span] = field(default_factory=list)
     check_seconds: float | None = None  # of its latest check, if that passed
 
@@ -179,6 +202,15 @@ class BranchRecord:
     unmerged: set[str] = field(default_factory=set)  # commits of tasks
 
 
+class Proposal(NamedTuple):
+    """A task that somebody has suggested."""
+
+    id: str
+    title: str
+    details: str
+    from_task: str | None
+
+
 class Writer(NamedTuple):
     """The one process that may change the state."""
 
@@ -190,3 +222,4 @@ class Writer(NamedTuple):
 class Pause(NamedTuple):
     until: float
     in_a_row: int
+    since: float = 0.0  # when the first of that row began

@@ -3,6 +3,7 @@
 from conductor.journal.entries import (
     DepReady,
     MergeStarted,
+    TaskAdded,
     TaskBlocked,
     TaskComplete,
     TaskFailed,
@@ -11,7 +12,15 @@ from conductor.journal.entries import (
 from conductor.journal.message import Message
 from conductor.journal.values import Policy, Usage
 from conductor.schedule.frontier import Frontier
-from conductor.schedule.records import Attempt, BranchRecord, Pause, RunRecord, TaskRecord, Writer
+from conductor.schedule.records import (
+    Attempt,
+    BranchRecord,
+    Pause,
+    Proposal,
+    RunRecord,
+    TaskRecord,
+    Writer,
+)
 from conductor.states import TaskState
 
 
@@ -33,6 +42,10 @@ class State:
         self.fresh_passes: set[tuple[str, str, str | None]] = set()  # tree, command and set-up
         self.known_tests: TestsKnown | None = None
         self.orphaned_work: list[str] = []  # refs of tasks that have since been edited or reset
+        self.proposals: list[Proposal] = []
+        self.notified: set[str] = set()  # keys of calls for a person
+        self.declined: set[str] = set()  # ids of proposals
+        self.added: list[TaskAdded] = []  # to the plan, by a person's commands
         self._frontier: Frontier | None = None
 
     @property
@@ -58,6 +71,22 @@ class State:
     def at_work(self) -> list[Attempt]:
         """The attempts in flight whose worker has not been seen to end."""
         return [attempt for attempt in self.in_flight.values() if attempt.is_at_work]
+
+    @property
+    def open_proposals(self) -> list[Proposal]:
+        """Those that nobody has declined or added to the plan."""
+        if not self.proposals:
+            return []
+        titles = {task.spec.title.casefold() for task in self.tasks.values()}
+        return [
+            proposal
+            for proposal in self.proposals
+            if proposal.id not in self.declined and proposal.id not in self.tasks
+            if proposal.title.casefold() not in titles
+        ]
+
+    def was_done_in_this_run(self, task: TaskRecord) -> bool:
+        return self.run is not None and task.done_at >= self.run.began
 
     def state_of(self, task: TaskRecord) -> TaskState:
         frontier = self.frontier  # first, since building it works out who is blocked

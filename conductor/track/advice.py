@@ -1,11 +1,14 @@
 """What would make a track's run cheaper or quicker."""
 
 from conductor.config import FILE_NAME, Settings
-from conductor.plan.analysis import widest_level
+from conductor.lock_names import any_overlap
+from conductor.plan.analysis import shared_files, widest_level
 from conductor.plan.model import Plan
 from conductor.plan.tests_first import writes_failing_tests
 from conductor.project import Track
 from conductor.text import some
+
+_MOST_GROUPS = 5
 
 
 def advice(track: Track, plan: Plan, settings: Settings) -> list[str]:
@@ -16,6 +19,7 @@ def advice(track: Track, plan: Plan, settings: Settings) -> list[str]:
             f"This plan runs serially. `conductor annotate {track.argument}` finds what can "
             "overlap."
         )
+    notes += _groups_that_take_turns(plan)
     alone = [task for task in work if not task.unit and not task.lands_alone]
     failing = [task.id for task in alone if writes_failing_tests(task)]
     if failing and settings.verify:
@@ -29,3 +33,17 @@ def advice(track: Track, plan: Plan, settings: Settings) -> list[str]:
         place = track.relative(nearer)
         notes.append(f"{place}/{FILE_NAME} is not used. To use it, run Conductor in {place}.")
     return notes
+
+
+def _groups_that_take_turns(plan: Plan) -> list[str]:
+    notes = []
+    for group in plan.groups:
+        work = [plan.tasks[name] for name in group.tasks if plan.tasks[name].is_work]
+        if shared := shared_files(work):
+            rivals = [task.id for task in work if any_overlap(task.files, shared[:100])]
+            notes.append(
+                f"{some(rivals)} could run in parallel, but take turns, as they declare "
+                f"{some(shared, 3)}. If each only adds a line there, leave it out of `files`: a "
+                "worker locks it when it gets there."
+            )
+    return notes[:_MOST_GROUPS]

@@ -23,9 +23,9 @@ _CHANGES_A_MIRROR = (
     entries.TaskFailed,
     entries.TaskRequeued,
     entries.TaskWaiting,
-    entries.TaskSkipped,
     entries.TaskReopened,
     entries.Approved,
+    entries.Rejected,
 )
 
 
@@ -41,6 +41,19 @@ class Mirrors:
         self._allowance, self._last_look = _BURST, time.monotonic()
         store.listeners.append(self._hear)
 
+    @property
+    def plan_source(self) -> bytes:
+        """The plan as it should be on disk, unless somebody has saved it."""
+        return self._marks.source
+
+    def follow(self, plan: Plan) -> None:
+        """From now on the marks go into this version."""
+        self._marks.follow(plan)
+        self.refresh()
+
+    def refresh(self) -> None:
+        self._is_due = True
+
     def _hear(self, entry: Entry, _: Message) -> None:
         if isinstance(entry, _CHANGES_A_MIRROR):
             self._is_due = True
@@ -50,7 +63,7 @@ class Mirrors:
         self._allowance = min(self._allowance + (now - self._last_look) * _SHARE_OF_TIME, _BURST)
         self._last_look = now
         self._workers.write_heartbeats_if_due()
-        if self._allowance > 0 and (self._is_due or self._marks.has_plan_changed()):
+        if self._allowance > 0 and self._is_due:
             self.update()
             self._allowance -= time.monotonic() - now
 
@@ -59,12 +72,13 @@ class Mirrors:
         self._is_due = False
         self._workers.write()
         try:
-            undone = self._marks.write(shows_running=not is_final)
+            undone = self._marks.write(is_final)
         except (ConductorError, FileNotFoundError) as error:
-            place = f"line {error.line}: " if isinstance(error, PlanError) else ""
-            self._store.notice(
-                f"The plan cannot be read just now ({place}{error}); its marks will follow."
-            )
+            if is_final:  # until then, the run warns of it
+                place = f"line {error.line}: " if isinstance(error, PlanError) else ""
+                self._store.notice(
+                    f"The plan cannot be read just now ({place}{error}); its marks will follow."
+                )
         else:
             for name in undone if reports_ticks else []:
                 self._store.notice(

@@ -50,12 +50,25 @@ class Restart(NotLanded):
 @dataclass
 class Asked(NotLanded):
     question: str
+    can_land: bool = False  # a person may accept the work as it is
 
 
 @dataclass
 class RateLimited(NotLanded):
     message: str
     resets_at: float | None
+
+
+def superseded(attempt: Attempt) -> Restart:
+    cause = next(iter(attempt.outdated.values()), None)
+    if cause is RestartCause.TASK_EDITED:
+        reason = (
+            "The task's text was edited during the last attempt. The text above is what counts."
+        )
+        return Restart(cause, reason, is_counted=False)
+    if any(task.is_skipped for task in attempt.tasks):
+        cause = RestartCause.SKIPPED
+    return Restart(cause or RestartCause.TASK_EDITED, is_counted=False)
 
 
 def record_done(store: TrackStore, attempt: Attempt, result: Result) -> None:
@@ -77,6 +90,8 @@ def record_done(store: TrackStore, attempt: Attempt, result: Result) -> None:
 def record_not_landed(store: TrackStore, attempt: Attempt, why: NotLanded) -> None:
     store.bus.close_mailbox(attempt.worker_id)
     match why:
+        case Failed() | Asked() if attempt.outdated:
+            _record_restart(store, attempt, superseded(attempt))
         case RateLimited():
             _pause_agent(store, str(attempt.agent), why)
             _record_restart(store, attempt, Restart(RestartCause.RATE_LIMIT, is_counted=False))
@@ -86,7 +101,9 @@ def record_not_landed(store: TrackStore, attempt: Attempt, why: NotLanded) -> No
             _record_failure(store, attempt, why)
         case Asked():
             lead = attempt.lead
-            store.record(TaskWaiting(attempt.worker_id, lead.id, attempt.number, why.question))
+            store.record(
+                TaskWaiting(attempt.worker_id, lead.id, attempt.number, why.question, why.can_land)
+            )
     for task in attempt.tasks:  # a worker may have made the event to vouch for itself
         if not task.is_done and store.state.tasks.get(task.id) is task:
             store.bus.event_path(TaskComplete.TYPE, task.id).unlink(missing_ok=True)

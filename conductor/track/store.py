@@ -21,7 +21,8 @@ Listener = Callable[[Entry, Message], None]
 class TrackStore:
     """Anyone may read. Only the track's one writer records, inside `writing`."""
 
-    def __init__(self, track: Track) -> None:
+    def __init__(self, track: Track, is_read_later: bool = False) -> None:
+        """With `is_read_later`, a listener can be added first, and hear the whole journal."""
         self.track = track
         self.bus = Bus(track.bus)
         self.state = State()
@@ -30,7 +31,8 @@ class TrackStore:
         self.warnings: list[str] = []  # for the user, and not in the journal
         self._token: str | None = None
         self.bus.journal.check_format()
-        self.catch_up()
+        if not is_read_later:
+            self.catch_up()
 
     def catch_up(self) -> None:
         for message, after in self.bus.journal.read(self.offset, self.warnings.append):
@@ -56,6 +58,10 @@ class TrackStore:
             return None
         process = Process(*writer.process)
         return process if process.is_alive() else None
+
+    @property
+    def is_writer(self) -> bool:
+        return self._token is not None
 
     @contextmanager
     def writing(self, command: str) -> Iterator[None]:

@@ -13,14 +13,14 @@ from conductor.plan.reader import load_plan
 from conductor.project import Track
 from conductor.schedule import fold
 from conductor.schedule.frontier import select, task_graph
-from conductor.schedule.matching import TaskAsRead, match
+from conductor.schedule.matching import Edit, TaskAsRead, match
 from conductor.schedule.records import TaskRecord
 from conductor.states import TaskState
 from conductor.track.store import TrackStore
 
 
 def sync_plan(
-    store: TrackStore, plan: Plan, chooser: AgentChooser | None = None
+    store: TrackStore, plan: Plan, chooser: AgentChooser | None = None, edit: Edit | None = None
 ) -> tuple[PlanRead, list[str]]:
     """The entry that would bring the journal up to this plan, and warnings. Writes nothing."""
     warnings: list[str] = []
@@ -48,13 +48,14 @@ def sync_plan(
             agent=_agent_of(task, chooser, store.state.tasks.get(task.id)),
             group=group_of[task.id],
             retries=task.retries,
+            acceptance=task.criteria[:2000],
             has_positional_id=task.has_positional_id,
             title_digest=task.title_digest,
             state=TaskState.DONE if task.id in completed else task.state,
             is_ticked=task.state is TaskState.DONE,
         )
-        read.append(TaskAsRead(planned, bool(task.boxes), task.names_commit))
-    tasks, notes = match(store.state, read)
+        read.append(TaskAsRead(planned, bool(task.boxes), task.names_commit, task.exact_text))
+    tasks, notes = match(store.state, read, edit)
     return PlanRead(tasks, {group.id: group.tasks for group in plan.groups}), [*warnings, *notes]
 
 

@@ -13,6 +13,8 @@ def describe(state: State, entry: Entry, message: Message) -> Line | None:
     """For an entry that has just been applied to `state`."""
     if isinstance(entry, entries.Approved):
         return Line(f"approved {one_line(entry.task_id)}", "green")
+    if isinstance(entry, entries.Rejected):
+        return Line(f"rejected {one_line(entry.task_id)}: {one_line(entry.note)}", "yellow")
     run = state.run
     if not run or message.run not in (None, run.token):
         return None
@@ -57,6 +59,10 @@ def describe(state: State, entry: Entry, message: Message) -> Line | None:
             return about(task_id, "requeue", f"{cause}; no retry spent", "yellow")
         case entries.TaskWaiting(task_id=task_id, question=question):
             return about(task_id, "asks", one_line(question), "yellow")
+        case entries.NeedAdded(worker_id, needed):
+            return about(state.in_flight[worker_id].lead.id, "needs", one_line(needed), "yellow")
+        case entries.TaskProposed(title=suggested):
+            return about(state.in_flight[message.source].lead.id, "suggests", one_line(suggested))
         case entries.DepReady(task_id) if task_id in state.tasks and state.tasks[task_id].spec.gate:
             return about(task_id, "gate", title(task_id, 80), "yellow")
     return None

@@ -6,9 +6,12 @@ from contextlib import contextmanager
 from typing import TextIO
 
 from conductor.journal.message import Entry, Message
+from conductor.processes import Process
 from conductor.track.store import TrackStore
 from conductor.views.events import describe
 from conductor.views.lines import is_terminal, show
+
+_LEAVE_TAKING = 15.0
 
 
 @contextmanager
@@ -29,11 +32,27 @@ def watching(store: TrackStore, stream: TextIO) -> Iterator[Callable[[], None]]:
     yield lambda: None
 
 
-def follow(store: TrackStore, redraw: Callable[[], None], timeout: float | None = None) -> None:
-    """Reads the journal until the run has ended or the time is up."""
+def follow(
+    store: TrackStore,
+    redraw: Callable[[], None],
+    timeout: float | None = None,
+    until: Callable[[], bool] | None = None,
+) -> None:
+    """Reads the journal until the run has ended, the time is up, or `until` says so."""
     began = time.monotonic()
     while store.orchestrator() and (timeout is None or time.monotonic() - began < timeout):
+        if until and until():
+            break
         redraw()
         time.sleep(0.1)
         store.catch_up()
     store.catch_up()
+
+
+def let_orchestrator_leave(store: TrackStore) -> None:
+    """After its run's end it may still be telling `notify` so."""
+    writer, run = store.state.writer, store.state.run
+    if not writer or not run or not run.end_time or run.token != writer.token:
+        return
+    while Process(*writer.process).is_alive() and 0 <= time.time() - run.end_time < _LEAVE_TAKING:
+        time.sleep(0.05)

@@ -124,7 +124,7 @@ def _layout(state: State, critical: list[str]) -> Json:
     return {"place": place, "curves": curves, "critical": set(critical), **size}
 
 
-def report_html(store: TrackStore, critical: list[str]) -> str:
+def report_html(store: TrackStore, brief: Json, critical: list[str]) -> str:
     state = store.state
     now = (
         time.time()
@@ -146,6 +146,7 @@ def report_html(store: TrackStore, critical: list[str]) -> str:
     environment.filters |= {"duration": format_duration, "short": one_line}
     page = environment.get_template("report.html").render(
         status=status_json(store),
+        brief=brief,
         state=state,
         counts=tally(state),
         began=datetime.fromtimestamp(state.run.began).strftime("%Y-%m-%d %H:%M")

@@ -27,20 +27,26 @@ def ending_of(store: TrackStore) -> RunEnded | None:
     return run.ended or RunEnded(ExitCode.STOPPED, HaltReason.CRASHED)
 
 
+def exit_code_of(store: TrackStore) -> ExitCode:
+    ended = ending_of(store)
+    return ended.exit_code if ended else ExitCode.STILL_RUNNING
+
+
 def _was_cut_short(ended: RunEnded | None) -> bool:
     return ended is not None and ended.exit_code in (ExitCode.ERROR, ExitCode.STOPPED)
 
 
-def _is_still_red(ended: RunEnded | None) -> bool:
-    return ended is not None and ended.reason is HaltReason.RED
+def _is_unfinished(ended: RunEnded | None) -> bool:
+    """For a reason that the tasks' states do not show."""
+    return ended is not None and ended.reason in (HaltReason.RED, HaltReason.PLAN)
 
 
-def _current_exit_code(store: TrackStore) -> ExitCode | None:
+def current_exit_code(store: TrackStore) -> ExitCode | None:
     """The one that fits the track now: an approval or a reset may have changed it since the run."""
     state, ended = store.state, ending_of(store)
     if store.orchestrator():
         return None
-    if ended and (_was_cut_short(ended) or ended.merge_left or _is_still_red(ended)):
+    if ended and (_was_cut_short(ended) or ended.merge_left or _is_unfinished(ended)):
         return ended.exit_code
     code = decide.exit_code(state)
     needs_nobody = not ended or (not ended.reason and decide.has_work_left(state, 0))
@@ -82,6 +88,8 @@ def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now:
         return "after " + some(
             [f"gate {other.id}" if other.spec.gate else other.id for other in before], 3
         )
+    if needs := frontier.unmet_needs(task):
+        return f"after gate {needs[0].id}"
     if task.spec.gate:
         return "gate: needs approval"
     if task.attempt:
@@ -122,23 +130,30 @@ def serial_seconds(attempts: list[Attempt]) -> float:
     return total
 
 
+def answer_to(track: str, task: TaskRecord) -> str:
+    """For a task that waits for a person."""
+    note = ' --note "ANSWER"' if task.question and not task.can_land else ""
+    return f"conductor approve {track} {shlex.quote(task.id)}{note}"
+
+
 def next_commands(store: TrackStore) -> list[str]:
     state, ended, track = store.state, ending_of(store), store.track.argument
     tasks = state.tasks.values()
     failed = [task for task in tasks if task.has_failed]
     commands = [f"conductor logs {track} {shlex.quote(task.id)}" for task in failed[:3]]
     for task in [task for task in tasks if state.state_of(task) is TaskState.WAITING][:3]:
-        note = ' --note "ANSWER"' if task.question else ""
-        commands.append(f"conductor approve {track} {shlex.quote(task.id)}{note}")
+        commands.append(answer_to(track, task))
     if store.orchestrator():
         return [*commands, f"conductor wait {track}"]
     if ended and (ended.merge_left or ended.is_unmerged) and not state.frontier.menders:
         commands.append(_merge_command(state, ended))
-    if not all(task.is_settled for task in tasks) or _was_cut_short(ended) or _is_still_red(ended):
+    if not all(task.is_settled for task in tasks) or _was_cut_short(ended) or _is_unfinished(ended):
         limit = ended.reason if ended else None
         raised = f" --{limit} MORE" if limit in (HaltReason.BUDGET, HaltReason.MAX_TOKENS) else ""
-        from_red = " --from-red" if state.run and state.run.started.from_red else ""
-        commands.append(f"conductor execute {track}{from_red}{raised}")
+        last = state.run.started if state.run else None
+        from_red = " --from-red" if last and last.from_red else ""
+        unattended = " --unattended" if last and (last.options or {}).get("unattended") else ""
+        commands.append(f"conductor execute {track}{unattended}{from_red}{raised}")
     return commands
 
 
@@ -160,13 +175,14 @@ def _agent_of(task: TaskRecord) -> str | None:
     return task.history[-1].stand_ins.get(agent, agent) if agent and task.history else None
 
 
-def _task_json(store: TrackStore, task: TaskRecord) -> Json:
+def task_json(store: TrackStore, task: TaskRecord) -> Json:
     result = task.result if task.is_done else Result()
     return {
         "id": task.id,
         "title": task.spec.title,
         "state": store.state.state_of(task),
         "gate": task.spec.gate,
+        "acceptance": task.spec.acceptance or None,
         "attempts": task.attempts,
         "starts": len(task.history),
         "verified": result.verified,
@@ -187,8 +203,8 @@ def _task_json(store: TrackStore, task: TaskRecord) -> Json:
 
 def status_json(store: TrackStore) -> Json:
     state, process = store.state, store.orchestrator()
-    ended, code = ending_of(store), _current_exit_code(store)
-    tasks = {name: _task_json(store, task) for name, task in state.tasks.items()}
+    ended, code = ending_of(store), current_exit_code(store)
+    tasks = {name: task_json(store, task) for name, task in state.tasks.items()}
     groups = [
         {
             "id": group,
@@ -215,6 +231,10 @@ def status_json(store: TrackStore) -> Json:
         "branch": branch_name(state),
         "merge_left": ended.merge_left if ended else None,
         "known_failures": known_failures(state),
+        "proposals": [
+            {"title": title, "details": details, "from_task": from_task}
+            for _, title, details, from_task in state.open_proposals
+        ],
         "tasks": list(tasks.values()),
         "parallel_groups": groups,
         "usage": state.usage._asdict(),

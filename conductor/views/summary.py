@@ -9,11 +9,13 @@ from conductor.durations import format_duration
 from conductor.schedule.records import TaskRecord
 from conductor.states import HaltReason, Outcome, TaskState
 from conductor.text import count, format_size, one_line, some
+from conductor.track.calls import calls_for_a_person
 from conductor.track.store import TrackStore
 from conductor.views.lines import STYLES, Line
 from conductor.views.status import (
     branch_name,
     ending_of,
+    exit_code_of,
     flag_notes,
     known_failures,
     log_of,
@@ -36,6 +38,9 @@ _REASONS = {
     HaltReason.BUDGET: "The budget is spent; the work in progress is kept.",
     HaltReason.MAX_TOKENS: "The tokens are spent; the work in progress is kept.",
     HaltReason.FAIL_FAST: "Nothing was started after the first failure (--fail-fast).",
+    HaltReason.PLAN: (
+        "The plan has a new task, in a version that cannot be used. Mend it, and run again."
+    ),
     HaltReason.RED: (
         "`verify` has still not passed, so nothing is verified or merged. Go on with the plan, or "
         "commit a fix, and run again."
@@ -56,6 +61,22 @@ def headline(store: TrackStore) -> Line:
         f"{store.track.name}: {text}",
         "bold red" if counts[TaskState.FAILED] else "bold green" if is_finished else "bold",
     )
+
+
+def troubles(store: TrackStore) -> list[str]:
+    """What was wrong with the last run as a whole."""
+    if not (ended := ending_of(store)):
+        return []
+    said = [f"The last run ended with an error: {ended.error}"] if ended.error else []
+    said += [_REASONS[ended.reason]] if ended.reason in _REASONS else []
+    if ended.merge_left:
+        said.append(f"{branch_name(store.state)} was not merged: {ended.merge_left}")
+    return said
+
+
+def ending_in_words(store: TrackStore) -> str:
+    said = (one_line(text, 600) for text in troubles(store))
+    return " ".join([f"{headline(store).text} (exit {exit_code_of(store):d}).", *said])
 
 
 def task_table(store: TrackStore) -> Iterator[Line]:
@@ -133,6 +154,15 @@ def _figures(store: TrackStore) -> Iterator[Line]:
         yield Line(" ".join(facts))
 
 
+def _advice_at_first_gate(store: TrackStore) -> Iterator[Line]:
+    state = store.state
+    gates = [task for task in state.tasks.values() if task.spec.gate]
+    if not ending_of(store) or state.policy.defer_gates or any(g.is_approved for g in gates):
+        return
+    if any(state.state_of(gate) is TaskState.WAITING for gate in gates):
+        yield Line("With --unattended, a run works on past gates, and leaves them open for you.")
+
+
 def closing(store: TrackStore) -> Iterator[Line]:
     state, ended = store.state, ending_of(store)
     tasks = list(state.tasks.values())
@@ -161,14 +191,17 @@ def closing(store: TrackStore) -> Iterator[Line]:
         yield Line(f"… and {len(notes) - _LISTED} more flags; --json lists them all", "dim")
     if failing := known_failures(state):
         yield Line(f"Known failures, as at the start: {some(failing, _LISTED)}", "yellow")
-    if ended and ended.reason in _REASONS:
-        yield Line(_REASONS[ended.reason], "yellow")
-    if ended and ended.merge_left:
-        yield Line(f"{branch_name(state)} was not merged: {ended.merge_left}", "yellow")
+    if not (ended and ended.error):  # that goes to stderr
+        yield from (Line(text, "yellow") for text in troubles(store))
+    yield from _advice_at_first_gate(store)
     yield from _figures(store)
     if ended and ended.worktrees and os.path.exists(ended.worktrees.folder):
         size, track = format_size(ended.worktrees.bytes), store.track.argument
         yield Line(f"Work folders hold {size}; `conductor clean {track}` frees it.", "dim")
+    if state.open_proposals:
+        yield Line(f"Workers have proposed {count(len(state.open_proposals), 'task')}.", "yellow")
+    if state.open_proposals or calls_for_a_person(state):
+        yield Line(f"`conductor brief {store.track.argument}` shows what you need to decide.")
     for number, command in enumerate(next_commands(store)):
         yield Line(f"{'Then' if number else 'Next'}: {command}", "bold")
 
@@ -178,5 +211,5 @@ def full_status(store: TrackStore) -> Iterator[Line]:
     yield from task_table(store)
     yield from (Line(f"warning: {text}", "yellow") for text in store.warnings[:_LISTED])
     if (ended := ending_of(store)) and ended.error:
-        yield Line(f"The last run ended with an error: {ended.error}", "red")
+        yield from (Line(text, "red") for text in troubles(store))
     yield from closing(store)

@@ -6,13 +6,16 @@ import shlex
 import socket
 import subprocess
 import zlib
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from conductor.errors import ConductorError
 from conductor.files import write_script
+from conductor.journal.values import Exit
 from conductor.processes import Process, python_command
 from conductor.state_folder import state_folder
+from conductor.waiting import off_loop
 from conductor.workers.handle import SupervisorHandle
+from conductor.workers.job import Job
 
 
 class Supervisors:
@@ -71,6 +74,16 @@ class Supervisors:
             requests.close()
             forkserver.kill()
             forkserver.wait()
+
+
+async def run_alone(job: Job) -> Exit:
+    """For a job that is no part of a run's work."""
+    with closing(Supervisors()) as supervisors:
+        handle = await off_loop(supervisors.lease)
+        try:
+            return await handle.run(job)
+        finally:
+            handle.dismiss()
 
 
 def with_own_command(path: str) -> str:

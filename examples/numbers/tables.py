@@ -83,6 +83,11 @@ def compute(name: str) -> None:
     subprocess.run(["conductor", "bus", "lock", INDEX], check=True)
     with INDEX.open("a") as index:
         print(f"- {name}", file=index)
+    report(f"{table['about']}: {table['answer']}")
+
+
+def report(summary: str) -> None:
+    subprocess.run(["conductor", "bus", "complete", "--summary", summary], check=True)
 
 
 def listed() -> list[str]:
@@ -93,6 +98,7 @@ def summarise() -> None:
     Path("SUMMARY.md").write_text(
         "".join(f"- {read(name)['about']}: {read(name)['answer']}\n" for name in listed())
     )
+    report("Wrote a line for each table. To try it: cat SUMMARY.md")
 
 
 def check() -> None:

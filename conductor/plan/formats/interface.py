@@ -1,9 +1,9 @@
 """What a format provides. Order, groups and matching are the same for all, and none of its job."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Protocol
 
-from conductor.plan.model import Draft, Mark, Task
+from conductor.plan.model import Draft, Mark, NewTask, Task
 
 
 class MarkWriter(Protocol):
@@ -26,3 +26,6 @@ class Format(Protocol):
 
     def mark_writer(self, text: str, tasks: Iterable[Task]) -> MarkWriter:
         """`tasks` are those that `read` found in this very text."""
+
+    def ways_to_add(self, text: str, root: str, new: NewTask, before: str | None) -> Iterator[str]:
+        """Texts with the task above the one named, or else last. The best form comes first."""

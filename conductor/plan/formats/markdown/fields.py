@@ -8,6 +8,7 @@ from typing import Any
 from conductor import lock_names
 from conductor.durations import parse_duration, parse_estimate
 from conductor.errors import ConductorError, PlanError, nearest
+from conductor.plan.formats.markdown.criteria import criteria_in
 from conductor.plan.formats.markdown.document import split_comments
 from conductor.plan.formats.markdown.wording import plain
 from conductor.plan.model import Reference, Remark, Task
@@ -249,11 +250,14 @@ class FieldReader:
                 task, [path for path in named if path not in _DESIGN_DOCUMENTS], None
             )
         self._read_fields(task, prose_lines)
+        task.acceptance_in_text = criteria_in(prose_lines[1:])
 
     def _set_by_comment(self, task: Task, key: str, value: str, line: int) -> None:
         """A node's `name` and `phase` only fill in for a task that has no box. These do more."""
         if _SYNONYMS.get(key, key) == "name":
             task.name = " ".join(value.split()).strip("\"'")
+        elif key == "added":
+            task.is_added = True
         elif key == "phase":
             task.named_phase = value.strip("\"'")
         else:

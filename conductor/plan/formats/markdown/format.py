@@ -1,11 +1,12 @@
 """The format that takes every plan which no other does."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import ClassVar
 
+from conductor.plan.formats.markdown.adding import ways_to_add
 from conductor.plan.formats.markdown.marks import BoxWriter
 from conductor.plan.formats.markdown.reader import read_draft
-from conductor.plan.model import Draft, Task
+from conductor.plan.model import Draft, NewTask, Task
 from conductor.states import TaskState
 
 
@@ -29,3 +30,6 @@ class Markdown:
 
     def mark_writer(self, text: str, tasks: Iterable[Task]) -> BoxWriter:
         return BoxWriter(text, tasks)
+
+    def ways_to_add(self, text: str, root: str, new: NewTask, before: str | None) -> Iterator[str]:
+        return ways_to_add(text, lambda version: self.read(version, root).tasks, new, before)

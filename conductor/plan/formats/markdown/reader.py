@@ -28,6 +28,7 @@ Signs = Mapping[str, TaskState]
 
 _ANY_MARK = re.compile(rf"\[[{wording.MARKS}]\]")
 _OUTER_BOX = re.compile(r"^[-*+] \[.\]", re.M)
+_BULLET = re.compile(r"^[ \t]*+[-*+] ", re.M)
 _CONTAINER_LINES = 50
 
 
@@ -158,6 +159,8 @@ def _read_task(
         state=_state_of(entry, signs),
         text=_text_without(document, entry.start, end, hidden),
         substance=" ".join(re.findall(r"[^\s*+-]+", _ANY_MARK.sub("", body))),
+        exact_text=_exact_text(body),
+        last_line=end,
         boxes=[entry.box, *entry.echoes],
         names_commit=bool(COMMIT_NOTE.search(document.source[entry.start])),
         section=entry.section,
@@ -172,12 +175,18 @@ def _read_task(
             container.start, min(container.end, container.start + _CONTAINER_LINES)
         )
         task.text += f"\n\nThis task is one part of:\n\n{whole}"
+        task.exact_text += _exact_text(split_comments(whole)[0])
     indents = {
         step.line: len(line := document.lines[step.line - 1]) - len(line.lstrip())
         for step in entry.steps
     }
     fields.read_text(task, document.prose(entry.start, end), indents)
     return task
+
+
+def _exact_text(text: str) -> str:
+    """Without what a tick or a formatter changes."""
+    return " ".join(_BULLET.sub("", _ANY_MARK.sub("", text)).split())
 
 
 def _assign_ids(draft: Draft, graph: Graph) -> None:
@@ -251,7 +260,7 @@ def _join_nodes(draft: Draft, graph: Graph, fields: FieldReader) -> None:
         task.gate = task.gate or ("gate" not in node and wording.is_gate(task.wording))
     draft.tasks.sort(key=lambda task: (place[task], not task.boxes))
     for task in draft.tasks:
-        if graph.nodes and task.id not in graph.nodes and not task.gate:
+        if graph.nodes and task.id not in graph.nodes and not (task.gate or task.is_added):
             note = (
                 f"task {task.id} is missing from the YAML graph. It runs all the same; "
                 "add a node for it."

@@ -1,0 +1,42 @@
+"""Compares two versions of a plan as text, since the later one may not be readable."""
+
+import re
+
+from conductor.errors import ConductorError
+from conductor.files import decode
+
+_MARK = re.compile(r"\[[ xX~/!?-]\] ?| <!-- [0-9a-f]{7,12} -->")
+_OPEN_BOX = re.compile(r"\[[ ~/!?]\]")
+
+
+def _text_of(source: bytes) -> str:
+    try:
+        return decode(source, "").text
+    except ConductorError:
+        return source.decode(errors="ignore").replace("\0", "")
+
+
+def _unmarked(source: bytes) -> str:
+    return _MARK.sub("", _text_of(source))
+
+
+def differ_only_in_marks(old: bytes, new: bytes) -> bool:
+    return _unmarked(old) == _unmarked(new)
+
+
+def is_beginning_of(old: bytes, new: bytes) -> bool:
+    """Is `new` what a save of `old` leaves if it stops half-way?"""
+    whole, part = _unmarked(old), re.sub(r"\[.?$", "", _unmarked(new))
+    return whole.startswith(part) and bool(whole[len(part) :].strip())
+
+
+def ends_in_mid_line(source: bytes) -> bool:
+    return not _text_of(source).endswith(("\n", "\r"))
+
+
+def has_new_open_box(old: bytes, new: bytes) -> bool:
+    known = {line.strip() for line in _unmarked(old).splitlines()}
+    boxes = (line for line in _text_of(new).splitlines() if _OPEN_BOX.search(line))
+    return not is_beginning_of(old, new) and any(
+        _MARK.sub("", line).strip() not in known for line in boxes
+    )
