@@ -1,6 +1,7 @@
 """The skills, `init`, `doctor`, completion and the demo."""
 
 import hashlib
+import json
 import re
 import shlex
 import sys
@@ -8,7 +9,7 @@ import tomllib
 
 import pytest
 import skills_ref
-from harness import PYTHON, SOURCE, signal_, task
+from harness import PYTHON, SOURCE, once, signal_, task
 
 from conductor.onboarding.python_project import packaging_caveat
 from conductor.onboarding.toolchains import propose
@@ -25,21 +26,40 @@ def test_the_skills_are_valid(name):
     assert skills_ref.validate(SOURCE / "skills" / name) == []
 
 
-def test_every_command_of_the_callers_skill_works(repo):
-    repo.write("conductor/tracks/shop/plan.md", blocks("parallel-dispatch", "markdown")[0])
-    repo.write("conductor.toml", "worker_cmd = 'touch $CONDUCTOR_TASK_ID'\nverify = 'true'")
+def test_the_callers_skill_takes_a_plan_past_its_gate_and_through_a_repair(repo):
+    plan = repo.write("conductor/tracks/shop/plan.md", blocks("parallel-dispatch", "markdown")[0])
+    needs = {"1.1": [], "1.2": [], "1.3": ["1.1", "1.2"], "2.1": ["1.4"]}
+    tasks = [{"id": id, "depends_on": deps, "files": [], "estimated_duration": "5m"} for id, deps in needs.items()]
+    repo.write(repo.flags / "annotation", json.dumps({"tasks": tasks}))
+    add_to_index = "conductor bus lock src/__init__.py && mkdir -p src && echo $CONDUCTOR_TASK_ID >> src/__init__.py"
+    repo.program("agent", f'case $CONDUCTOR_TASK_ID in [12].*) {add_to_index};; *) cat "$FLAGS/annotation";; esac')
+    repo.write("conductor.toml", "worker_cmd = 'agent'\nverify = 'test -e README'")
+    assert repo.run("plan", "shop", "--json").json["warnings"] == []
+    endings = []
     for line in "".join(blocks("parallel-dispatch", "sh")).splitlines():
-        repo.run(*shlex.split(line)[1:], code=3 if " wait " in line else 0)
-    assert sorted(repo.landed()) == ["1.1", "1.2", "1.3"]
-    assert repo.read("conductor/tracks/shop/plan.md").count("[x]") == 4
+        words = shlex.split(line)[1:]
+        while (result := repo.run(*words, code=None if words[0] == "wait" else 0)).code == 124:
+            pass
+        if words[0] == "wait":
+            endings.append((result.code, result.json["counts"]["done"]))
+    assert endings == [(3, 4), (3, 4), (0, 5)]
+    assert sorted(repo.read("src/__init__.py").split()) == ["1.1", "1.2", "1.3", "1.3", "2.1"]
+    assert plan.read_text().count("[x]") == 5
 
 
 def test_every_command_of_the_workers_skill_works(repo):
-    scripts = [" && ".join(block.splitlines()) for block in blocks("conductor-worker", "sh")]
-    repo.plan(*(task(f"t{number}", script) for number, script in enumerate(scripts)))
+    scripts = blocks("conductor-worker", "sh")
+    for number, script in enumerate(scripts):
+        # A worker that needs another task starts twice.
+        repo.program(f"block{number}", f"set -e\n{once(f'block{number}', script.strip())}")
+    tasks = [task(f"t{number}", f"block{number}") for number in range(len(scripts))]
+    repo.plan(*tasks, task("1.2", "true", deps="t0"))
     result = repo.execute(code=1)
-    assert list(result.states.values()) == ["done"] * 6 + ["failed", "waiting"]
-    assert "needs a key" in result.tasks["t6"]["error"]
+    assert list(result.states.values()) == ["done"] * 8 + ["failed", "waiting", "done"]
+    assert "needs a key" in result.tasks["t8"]["error"] and result.tasks["t7"]["starts"] == 2
+    brief = repo.run("brief", "t", "t5", "--json").json
+    assert brief["other_work"]["tasks"][0]["how_to_try"] == "run `shop total 42`, which prints 12.50."
+    assert [proposal["from_task"] for proposal in result.json["proposals"]] == ["t3"]
 
 
 def test_skill_install_upgrades_its_own_copies_and_keeps_edited_ones(project):
