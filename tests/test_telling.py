@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 from harness import CONDUCTOR, await_, once, task, until
+from rich.cells import cell_len
 
 from conductor.plan.formats.markdown.criteria import criteria_in
 from conductor.schedule.records import Pause
@@ -163,7 +164,65 @@ def test_a_gates_diff_shows_exactly_its_work_also_when_other_work_lies_between(m
     diff = subprocess.check_output(gate["diff_command"], shell=True, cwd=morning.track, env=morning.env, text=True)
     authors = {line.partition("-")[2] for line in diff.splitlines() if line.startswith("+by ")}
     assert authors == {"1.1", "1.2-fix"} == {one["id"] for one in gate["tasks"]} and "plan.md" not in diff
-    assert ("&&" in gate["diff_command"]) == is_overlapping
+    assert gate["diff_command"].count("git diff") == 1 + is_overlapping
+    assert gate["tasks"][1]["rejections"] == ["It wobbles"]
+
+
+def test_doubtful_and_repaired_work_leads_both_briefs_with_the_note_that_it_answers(repo):
+    repo.program(
+        "agent",
+        """
+        test -e $CONDUCTOR_TASK_ID.txt && said=Mended || said='Made it. To try it: knock'
+        echo more >> $CONDUCTOR_TASK_ID.txt
+        conductor bus complete --summary "$said"
+        """,
+    )
+    repo.plan("""\
+        - [ ] Task 1: Plain
+        - [ ] Task 2: Conductor - User Manual Verification 'Floor' (Protocol in workflow.md)
+        - [ ] Task 3: Sound
+        - [ ] Task 4: Crooked
+        - [ ] Task 5: Stray <!-- files: other.txt -->
+        - [ ] Task 6: Manual verification
+        - [ ] Task 7: Ungated
+        """)
+    repo.commit()
+    options = ("--defer-gates", "--worker-cmd", "agent", "--verify", "true", "--no-merge")
+    repo.execute(*options, code=3)
+    repo.run("reject", "t", "4", "--note", "It leans")
+    repo.execute(*options, code=3)
+    out, page = repo.run("brief", "t").out, repo.read(repo.run("report", "t").out.strip())
+    in_order = [
+        "Gate 6",
+        "Stray",
+        "Crooked",
+        "It leans",
+        "Mended",
+        "Sound",
+        "has not merged",
+        "Gate 2: Floor",
+        "Ungated",
+    ]
+    for text in (out, page.partition("Timeline")[0]):
+        assert sorted(in_order, key=text.index) == in_order and "2 gates, 1 flagged task" in text
+    assert out.count("knock") == 3 and "uncut" not in out
+    one = repo.run("brief", "t", "4").out
+    assert "Made it." in one and "knock" in one
+
+
+def test_a_narrow_brief_keeps_commands_whole_and_says_what_it_cut(project):
+    command = "make " + "a-long-target " * 7 + "end"
+    said = (
+        f"I was unable to try it: no browser. {'收据' * 200}\n## How to try it\n```sh\n{command}\n```\nOr `{command}`"
+    )
+    project.write("said", said)
+    project.plan(task("a", 'conductor bus complete --summary "$(cat said)"'))
+    project.execute()
+    rows = project.run("brief", "t", env=project.env | {"COLUMNS": "80"}).out.splitlines()
+    assert sum(command in row for row in rows) == 2 and not any("```" in row for row in rows)
+    assert all(cell_len(row) <= 80 for row in rows if command not in row)
+    assert any("unable to try it: no browser" in row for row in rows) and "conductor brief t ID" in rows[-2]
+    assert project.run("brief", "t", "a").out.count("收") == 200
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,8 @@ def diff_command(git: Git, commits: list[str]) -> str | None:
         paths = sorted({path for start, end in stretches for path in git.changed(start, end)})
         if len(paths) <= _MOST_PATHS and _touching(git, first, last, paths) == set(commits):
             return f"git diff {first[:9]} {last[:9]} -- {shlex.join(map(_from_top, paths))}"
-    return " && ".join(f"git diff {start[:9]} {end[:9]}" for start, end in stretches)
+    # Not `&&`: git fails when its reader leaves the pager early.
+    return "; ".join(f"git diff {start[:9]} {end[:9]}" for start, end in stretches)
 
 
 def _stretches(parents: dict[str, str]) -> list[tuple[str, str]]:
