@@ -73,6 +73,9 @@ class Settings:
     defer_gates: bool = False
     unattended: bool = False
     notify: str | None = None
+    review: bool = False
+    review_cmd: str | None = None
+    review_rounds: int = 2
     budget: float | None = None
     max_tokens: int | None = None
     setup: str | None = None
@@ -93,6 +96,10 @@ class Settings:
     @property
     def time_for_checks(self) -> float:
         return self.check_timeout or self.timeout
+
+    @property
+    def is_review_on(self) -> bool:
+        return self.review or bool(self.review_cmd)
 
     @property
     def fallbacks(self) -> dict[str, str]:

@@ -112,20 +112,20 @@ def _isolation(value: Any) -> Any:
 
 READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(["agent", "model", "worker_cmd", "verify", "setup", "template"], _text),
-    **dict.fromkeys(["commit_subject", "cluster", "fallback", "notify"], _text),
+    **dict.fromkeys(["commit_subject", "cluster", "fallback", "notify", "review_cmd"], _text),
     **dict.fromkeys(["timeout", "stale_after", "check_timeout", "deadline"], _duration),
     **dict.fromkeys(["cluster_wait", "host_timeout"], _duration),
     **dict.fromkeys(
         ["fail_fast", "no_merge", "defer_gates", "from_red", "cluster_copy", "acp"], _flag
     ),
-    "unattended": _flag,
+    **dict.fromkeys(["unattended", "review"], _flag),
     **dict.fromkeys(["only", "args"], _texts),
     **dict.fromkeys(["copy", "protect"], _paths),
     "confine": _confine,
     "max_file_size": _size,
     "test_report": _report_pattern,
     **dict.fromkeys(["jobs", "check_jobs"], _whole(1)),
-    **dict.fromkeys(["retries", "check_retries", "max_tokens"], _whole(0)),
+    **dict.fromkeys(["retries", "check_retries", "max_tokens", "review_rounds"], _whole(0)),
     "budget": _money,
     "isolation": _isolation,
     "command": _command,

@@ -29,6 +29,7 @@ class Report(Struct, frozen=True):
     tests: dict[str, Status] = {}
     details: dict[str, str] = {}  # why each failed
     problem: str | None = None  # why it says nothing that can be relied on
+    has_only_errors: bool = False  # no test got as far as passing or failing, as with a bad import
 
     def named(self, status: Status) -> list[str]:
         return [name for name, found in self.tests.items() if found is status]
@@ -52,6 +53,7 @@ def read_report(folder: str, pattern: str, before: Versions) -> Report:
     tests: dict[str, Status] = {}
     details: dict[str, str] = {}
     uses: Counter[str] = Counter()
+    errors = 0
     for path in sorted(written):
         try:
             cases = list(_cases(JUnitXml.fromfile(os.path.join(folder, path))))
@@ -71,7 +73,9 @@ def read_report(folder: str, pattern: str, before: Versions) -> Report:
             tests[name] = _status(case)
             if tests[name] is Status.FAILED:
                 details[name] = _detail(case)
-    return Report(tests, details, problem=None if tests else "its report holds no test")
+                errors += case.is_error
+    problem = None if tests else "its report holds no test"
+    return Report(tests, details, problem, has_only_errors=0 < errors == len(tests))
 
 
 def _cases(

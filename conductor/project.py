@@ -12,6 +12,19 @@ from conductor.text import safe_name, some
 TRACK_HOMES = ("conductor/tracks", "specs", ".kiro/specs", "openspec/changes")
 # Spec Kit has both, and its plan.md is a design document.
 _PLAN_NAMES = ("tasks.md", "plan.md")
+_CONVENTIONS = (
+    "AGENTS.md",
+    "CLAUDE.md",
+    ".specify/memory/constitution.md",
+    "memory/constitution.md",
+    "conductor/product.md",
+    "conductor/product-guidelines.md",
+    "conductor/tech-stack.md",
+    "conductor/workflow.md",
+    "conductor/code_styleguides/*.md",
+    ".kiro/steering/*.md",
+    "openspec/project.md",
+)
 BUS_FOLDER = ".message-bus"
 
 
@@ -88,6 +101,11 @@ class Track(NamedTuple):
             paths.append(self.folder / "metadata.json")
         inside = (str(path.relative_to(top)) for path in paths if path.is_relative_to(top))
         return list(dict.fromkeys(inside))
+
+    def conventions(self) -> list[Path]:
+        """What the project has written down for all of its work."""
+        found = (path for pattern in _CONVENTIONS for path in sorted(self.root.glob(pattern)))
+        return [path for path in found if path.is_file()]
 
     def documents(self) -> list[Path]:
         """The spec and other notes beside the plan."""

@@ -17,7 +17,7 @@ class TaskState(StrEnum):
     RUNNING = auto()
     """It has an attempt whose worker has not ended."""
     LANDING = auto()
-    """Its worker has ended, and the change is on its way to the branch."""
+    """Its worker has ended, and the change is being reviewed, checked or put on the branch."""
     PENDING = auto()
     """It waits for another task, a slot, a lock, a pause or the next run."""
     SKIPPED = auto()
@@ -32,7 +32,7 @@ class AttemptPhase(StrEnum):
     WORKING = auto()
     """A supervisor has its job, or is about to get it."""
     EXITED = auto()
-    """Its worker has ended and the work is saved. It keeps its locks, but not its slot."""
+    """Its worker has ended and the work is saved. It keeps its locks, and for a review its slot."""
     LANDING = auto()
     """Its checks have passed, and the branch is moving to its commit."""
     OVER = auto()
@@ -64,6 +64,7 @@ class RestartCause(StrEnum):
     NEEDS = "needs another task"
     RATE_LIMIT = "rate limit"
     REJECTED = "rejected"
+    REVIEW = "review"
     SETUP_FAULT = "set-up fault"
     SKIPPED = "skipped"
     STOPPED = "stopped"

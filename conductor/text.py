@@ -1,7 +1,10 @@
-"""Makes text from plans and agents harmless in a terminal or a file name."""
+"""Makes text from plans and agents harmless, and finds the data in it."""
 
+import json
 import re
 import zlib
+from collections.abc import Iterator
+from typing import Any
 
 _ESCAPES = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]|\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)")
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -41,3 +44,23 @@ def some(items: list[str], limit: int = 5) -> str:
     """The first few items, and how many more there are."""
     more = f" and {len(items) - limit} more" if len(items) > limit else ""
     return ", ".join(items[:limit]) + more
+
+
+def fenced(text: str, language: str = "text") -> str:
+    """As a markdown code block, which nothing in the text can end."""
+    fence = "~" * max([3, *(len(run) + 1 for run in re.findall("~+", text))])
+    return f"{fence}{language}\n{text.rstrip()}\n{fence}"
+
+
+def json_objects(
+    text: str, decoder: json.JSONDecoder
+) -> Iterator[tuple[int, dict[str, Any] | None]]:
+    """The outermost objects in an agent's prose, each with its place. None for a broken one."""
+    position = 0
+    for opening in re.finditer(r'\{\s*"', text):
+        if opening.start() >= position:
+            try:
+                value, position = decoder.raw_decode(text, opening.start())
+            except (ValueError, RecursionError):
+                value = None
+            yield opening.start(), value

@@ -182,3 +182,18 @@ def test_copies_leave_the_hosts_with_the_run_and_stop_writes_off_a_cluster_that_
         process.kill()
     assert "written off" in repo.run("stop", "t").err
     assert repo.execute("--retries", "0").json["success"]
+
+
+def test_a_reviewer_runs_on_a_host_and_is_adopted_after_a_crash(repo, cluster):
+    cluster.add("one")
+    repo.plan(task("a"))
+    reviewer = f"""cat a.txt || exit; {tally("review")}; {await_("go")}; echo '{{"verdict": "pass"}}'"""
+    options = cluster.options("--worker-cmd", "echo made > a.txt", "--review-cmd", reviewer)
+    run = repo.start(*options)
+    until(repo.tallies)
+    run.kill()
+    run = repo.start(*options)
+    repo.await_message("RUN_STARTED", 2)
+    repo.flag("go")
+    assert run.finish().tasks["a"]["review"] == "passed" and len(repo.tallies()) == 2
+    assert all(started["address"]["host"] for started in repo.payloads("REVIEW_STARTED"))

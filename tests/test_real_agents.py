@@ -177,6 +177,17 @@ def test_annotate_reads_the_reply_and_cannot_write(repo, model, agent):
     assert not (repo.root / "written").exists()
 
 
+@each_agent
+def test_a_reviewer_gives_its_verdict_and_cannot_write(repo, model, agent):
+    model_line = f"model = '{MODELS[agent][1]}'" if MODELS[agent] else ""
+    repo.write("conductor.toml", f"[types.review]\nagent = '{agent}'\n{model_line}")
+    orders = ('SHELL: touch "$FLAGS/written"', 'REPLY: It is right. {"verdict": "pass", "findings": []}')
+    repo.plan(told("a", *orders, review="true"))
+    result = repo.execute("--worker-cmd", "touch a")
+    assert result.tasks["a"]["review"] == "passed" and result.json["usage"]["input_tokens"]
+    assert not (repo.flags / "written").exists() and "It is right." in repo.run("logs", "t", "a").out
+
+
 def in_background(command):
     return f"TOOL: Bash {json.dumps({'command': command, 'run_in_background': True})}"
 

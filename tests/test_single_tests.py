@@ -134,3 +134,12 @@ def test_a_stale_empty_or_broken_report_says_nothing(tmp_path, text):
 def test_a_chain_goes_on_past_failing_tests_alone(tmp_path, command, code):
     env = os.environ | {"TMPDIR": str(tmp_path)}
     assert subprocess.run(["sh", "-c", past_failing_tests(command, "*.xml")], cwd=tmp_path, env=env).returncode == code
+
+
+def test_a_set_up_is_not_proved_by_tests_that_cannot_even_be_imported(repo):
+    with_suite(repo, f"{PYTEST} --continue-on-collection-errors")
+    repo.program("claude", "exit 1")
+    assert "known failures: test_" in repo.run("doctor", "--deep").out
+    repo.write("test_suite.py", "import a_package_that_setup_forgot")
+    repo.commit()
+    assert "No test could be run" in repo.run("doctor", "--deep", code=2).out

@@ -12,7 +12,7 @@ from conductor.agents.stream import Agent, Command, Launch
 from conductor.config import AgentSettings, Settings, TypeSettings
 from conductor.errors import ConductorError, did_you_mean
 
-WORKER_CMD = "worker-cmd"
+WORKER_CMD, REVIEW_CMD = "worker-cmd", "review-cmd"
 
 
 class Choice(NamedTuple):
@@ -51,7 +51,7 @@ class Choice(NamedTuple):
         if self.adapter:
             names_model = any("{model}" in word for word in words)
             env |= Acp.command(launch._replace(model=None if names_model else self.model)).env
-        if self.name != WORKER_CMD:
+        if self.name not in (WORKER_CMD, REVIEW_CMD):
             words = [word.replace("{model}", self.model or "") for word in words]
         return Command(words, {**env, **self.settings.env}, {})
 
@@ -96,8 +96,8 @@ class AgentChooser:
                 "--worker-cmd."
             )
         own = settings.agents.get(name, AgentSettings())
-        if name == WORKER_CMD and settings.worker_cmd:
-            own = AgentSettings(("/bin/sh", "-c", settings.worker_cmd))
+        if command := {WORKER_CMD: settings.worker_cmd, REVIEW_CMD: settings.review_cmd}.get(name):
+            own = AgentSettings(("/bin/sh", "-c", command))
         if own.acp and not own.command and (name in AGENTS or name not in KNOWN):
             raise ConductorError(
                 f"[agents.{name}] in conductor.toml has `acp = true` but no `command`. Give the "
@@ -114,6 +114,13 @@ class AgentChooser:
         model = model or (of_type.model if name == (of_type.agent or self._default) else None)
         model = model or (settings.model if name == self._default else None)
         return Choice(name, model or own.model, own)
+
+    def reviews(self, own_setting: bool | None = None) -> bool:
+        """Is an agent's change reviewed? Its task's own setting beats the run's."""
+        return self._settings.is_review_on if own_setting is None else own_setting
+
+    def choose_reviewer(self) -> Choice:
+        return self.choose("review", REVIEW_CMD if self._settings.review_cmd else None)
 
     def require(self, choice: Choice) -> None:
         if not self._is_installed(choice.program):

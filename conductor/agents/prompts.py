@@ -9,6 +9,7 @@ from jinja2.sandbox import SandboxedEnvironment
 from conductor.config import TypeSettings
 from conductor.errors import ConductorError
 from conductor.files import decode
+from conductor.text import fenced
 
 _BUILT_IN = Path(__file__).parent / "templates"
 _TYPES = ("code", "ui", "integration", "test")
@@ -26,6 +27,7 @@ class Prompts:
             lstrip_blocks=True,
             keep_trailing_newline=True,
         )
+        self._environment.filters["fenced"] = fenced
 
     def _own_template(self, name: str) -> Path | None:
         if template := self._types.get(name.removesuffix(".md"), TypeSettings()).template:
@@ -45,12 +47,9 @@ class Prompts:
         )
 
     def for_type(self, task_type: str, **context: object) -> str:
-        has_own = task_type in _TYPES or (
-            task_type.isidentifier() and self._own_template(f"{task_type}.md")
-        )
-        return self.render(
-            f"{task_type}.md" if has_own or task_type in self._types else "base.md", **context
-        )
+        name, may_have_own = f"{task_type}.md", task_type.isidentifier() or task_type in self._types
+        has_template = task_type in _TYPES or (may_have_own and self._own_template(name))
+        return self.render(name if has_template else "base.md", **context)
 
     def render(self, name: str, **context: object) -> str:
         try:

@@ -8,6 +8,7 @@ from conductor import lock_names
 from conductor.durations import parse_estimate
 from conductor.errors import ConductorError, did_you_mean
 from conductor.plan.model import Plan
+from conductor.text import json_objects
 
 
 class BadAnswer(Exception):
@@ -26,17 +27,10 @@ class Proposal(NamedTuple):
 
 def _find_json(reply: str) -> list[Any]:
     decoder = json.JSONDecoder(parse_float=str, parse_int=str)  # an unquoted 1.10 is "1.10"
-    found, position = None, 0
-    for opening in re.finditer(r'\{\s*"', reply):
-        try:
-            if opening.start() >= position:
-                value, position = decoder.raw_decode(reply, opening.start())
-                found = value["tasks"] if isinstance(value.get("tasks"), list) else found
-        except (ValueError, RecursionError):
-            continue
-    if found is None:
+    lists = [value.get("tasks") for _, value in json_objects(reply, decoder) if value]
+    if not (lists := [tasks for tasks in lists if isinstance(tasks, list)]):
         raise BadAnswer(['The reply holds no valid JSON object of the form {"tasks": [...]}.'])
-    return list(found)
+    return list(lists[-1] or [])
 
 
 def read_answer(reply: str, plan: Plan) -> list[Proposal]:

@@ -1,10 +1,7 @@
 """Runs the annotating agent in a throwaway copy of the project."""
 
 import asyncio
-import os
-import shutil
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,14 +18,13 @@ from conductor.files import decode
 from conductor.journal.values import Exit, Usage
 from conductor.plan.model import Plan, Task
 from conductor.processes import new_token
-from conductor.project import BUS_FOLDER, Track, git_top
+from conductor.project import Track, git_top
 from conductor.workers.confinement import Confinement, find_bubblewrap, why_it_cannot_work
 from conductor.workers.job import Environment, Job, Step
 from conductor.workers.pool import run_alone
-from conductor.workspace.git import Git
+from conductor.workspace.project_copy import copy_files, project_files
 
 _LONGEST_REPLY = 1024 * 1024
-_NOT_COPIED = {".git", BUS_FOLDER, "node_modules", ".venv", "__pycache__"}
 
 
 class Annotation(NamedTuple):
@@ -139,33 +135,13 @@ async def _ask(
     return await run_alone(job)
 
 
-def _project_files(root: Path) -> Iterator[Path]:
-    listed = [root]
-    if top := git_top(root):
-        names = Git(top).entries("ls-files", "-zco", "--exclude-standard", "--", str(root))
-        listed = [top / name for name in names]
-    for path in listed:
-        yield path
-        for parent, folders, files in () if path.is_symlink() else os.walk(path):
-            folders[:] = [name for name in folders if name not in _NOT_COPIED]
-            yield from (Path(parent, name) for name in files if name not in _NOT_COPIED)
-
-
 def _copy_project(track: Track, folder: Path) -> list[str]:
-    """Copies content and never links, which would lead back.
-
-    Returns the paths of the plan and its documents.
-    """
+    """Returns the paths of the plan and its documents."""
+    root = track.root
     own = {
-        path: path.relative_to(track.root)
-        if path.is_relative_to(track.root)
-        else path.relative_to(track.folder)
+        path: path.relative_to(root if path.is_relative_to(root) else track.folder)
         for path in [track.plan, *track.documents()]
     }
-    for source, name in (
-        {path: path.relative_to(track.root) for path in _project_files(track.root)} | own
-    ).items():
-        if source.is_file() and os.access(source, os.R_OK):
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source, folder / name)
+    names = {path: path.relative_to(root) for path in project_files(root, git_top(root))}
+    copy_files(names | own, folder)
     return [str(name) for name in own.values()]

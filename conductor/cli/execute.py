@@ -80,6 +80,15 @@ def execute(
     notify: Annotated[
         str | None, typer.Option(metavar="CMD", help="Run when you are needed; JSON on stdin.")
     ] = None,
+    review: Annotated[
+        bool, typer.Option("--review", help="Have a second agent judge each agent's change.")
+    ] = False,
+    review_cmd: Annotated[
+        str | None, typer.Option(metavar="CMD", help="A shell command as the reviewer.")
+    ] = None,
+    review_rounds: Annotated[
+        int | None, typer.Option(metavar="N", help="How often findings go back. Default: 2.")
+    ] = None,
     budget: Annotated[
         float | None,
         typer.Option(metavar="USD", help="Stop the agents once the track has cost this."),

@@ -26,6 +26,7 @@ from conductor.journal.values import Address
 from conductor.processes import new_token
 from conductor.waiting import cancel
 from conductor.workspace.git import Git
+from conductor.workspace.pool import Purpose
 
 _CONNECT_TIMEOUT = 10
 
@@ -188,8 +189,8 @@ class Cluster:
         # Never none: that one attempt waits for a host, and gives up after `cluster_wait`.
         return max(sum(host.threads for host in self._hosts.values() if not host.is_lost), 1)
 
-    async def lease(self, for_check: bool = False) -> RemoteFolder:
-        if for_check:
+    async def lease(self, purpose: Purpose = "work") -> RemoteFolder:
+        if purpose != "work":
             # It holds no thread: all may be held by workers that wait for a lock which this landing
             # frees.
             host, holder = (
@@ -206,7 +207,7 @@ class Cluster:
                 holder.release()
 
         try:
-            name, folder, bus = await host.call("lease", for_check)
+            name, folder, bus = await host.call("lease", purpose)
         except BaseException:
             leave()
             raise

@@ -33,7 +33,7 @@ from conductor.workers.job import Job
 from conductor.workers.pool import Supervisors
 from conductor.workspace import bundles
 from conductor.workspace.git import Git
-from conductor.workspace.pool import WorktreePool
+from conductor.workspace.pool import Purpose, WorktreePool
 from conductor.workspace.source import Source
 
 _LOG_CHUNK = 1024 * 1024
@@ -117,9 +117,9 @@ class DaskSide:
         shutil.rmtree(self._folder / "copies", ignore_errors=True)  # they may be secrets
         await off_loop(self._pool.remove_copies)
 
-    async def lease(self, for_check: bool) -> tuple[str, str, str]:
+    async def lease(self, purpose: Purpose) -> tuple[str, str, str]:
         assert self._host
-        name, folder = new_token(), await self._host.lease(for_check)
+        name, folder = new_token(), await self._host.lease(purpose)
         self._leases[name] = _Lease(folder)
         return name, folder.address.folder, folder.bus_path
 

@@ -9,6 +9,7 @@ from conductor.journal.values import Address, Exit, Snapshot
 from conductor.junit import Report, Versions
 from conductor.project import Track
 from conductor.workers.job import Environment, Job
+from conductor.workspace.pool import Purpose
 
 
 class SetupFailed(ConductorError):
@@ -32,7 +33,7 @@ class WorktreeSetup(NamedTuple):
 
 
 class WorkFolder(Protocol):
-    """A folder with a supervisor, leased for one attempt or one check."""
+    """A folder with a supervisor, leased for one attempt, check or review."""
 
     address: Address
     bus_path: str  # as a job there sees it
@@ -44,6 +45,9 @@ class WorkFolder(Protocol):
 
     async def prepare_check(self, commit: str, log_name: str, must_be_fresh: bool) -> bool:
         """A clean, set-up checkout of `commit`. Returns whether it is fresh, with no leftovers."""
+
+    async def prepare_review(self, base: str, change: str | None) -> None:
+        """A new checkout of `base`, with no set-up, and `change` laid over it."""
 
     async def remember_files(self) -> None:
         """Has the next `prepare_check` undo what is written from now on, ignored files too."""
@@ -87,7 +91,7 @@ class Hosts(Protocol):
     def capacity(self) -> int | None:
         """How many workers they can take, if that is bounded."""
 
-    async def lease(self, for_check: bool = False) -> WorkFolder: ...
+    async def lease(self, purpose: Purpose = "work") -> WorkFolder: ...
 
     def adopt(self, address: Address) -> WorkFolder: ...
 

@@ -17,6 +17,7 @@ from conductor.workers.handle import SupervisorHandle, follow
 from conductor.workers.job import Environment, Job, Step
 from conductor.workers.pool import Supervisors
 from conductor.workspace.inventory import Inventory
+from conductor.workspace.pool import Purpose
 from conductor.workspace.worktree import Worktree
 
 
@@ -47,9 +48,9 @@ class LocalHost:
     def capacity(self) -> int | None:
         return None
 
-    async def lease(self, for_check: bool = False) -> "LocalFolder":
+    async def lease(self, purpose: Purpose = "work") -> "LocalFolder":
         handle = self.supervisors.lease()
-        worktree = self.worktrees.pool.lease(for_check=for_check) if self.worktrees else None
+        worktree = self.worktrees.pool.lease(purpose=purpose) if self.worktrees else None
         return LocalFolder(self, worktree, handle.process, handle)
 
     def adopt(self, address: Address) -> "LocalFolder":
@@ -114,6 +115,14 @@ class LocalFolder:
         has_leftovers = await off_loop(self._worktrees.has_leftovers, worktree)
         is_setup_fresh = await self._set_up(log_name)
         return is_setup_fresh and not has_leftovers
+
+    async def prepare_review(self, base: str, change: str | None) -> None:
+        worktree = self.worktree
+        await off_loop(worktree.remove)
+        await off_loop(worktree.reset, base)
+        await off_loop(worktree.hand_over, change)
+        self._variables = await off_loop(self._worktrees.variables_for, worktree)
+        (worktree.path / self._worktrees.setup.subfolder).mkdir(parents=True, exist_ok=True)
 
     async def remember_files(self) -> None:
         self._inventory = await off_loop(self.worktree.inventory)

@@ -64,13 +64,19 @@ class RemoteFolder:
         await self._host.send(self._git, commit)
         return bool(await self._on_folder("prepare_check", commit, log_name, must_be_fresh))
 
+    async def prepare_review(self, base: str, change: str | None) -> None:
+        for needed in filter(None, (base, change)):
+            await self._host.send(self._git, needed)
+        await self._on_folder("prepare_review", base, change)
+
     async def remember_files(self) -> None:
         await self._on_folder("remember_files")
 
     async def run(self, job: Job) -> Exit:
         log = self._bus.logs / Path(job.log).name
         worker_id = Path(job.mailbox).name if job.mailbox else None
-        if worker_id:  # its twin here tells the bus that the attempt is live
+        if worker_id and Mailbox.CALLER_FILE in job.files:
+            # Its twin here tells the bus that the attempt is live.
             twin = self._bus.mailbox(worker_id).path / Mailbox.CALLER_FILE
             twin.write_text(job.files[Mailbox.CALLER_FILE])
         for prompt in filter(None, (step.prompt for step in job.steps)):

@@ -11,6 +11,7 @@ from conductor.config import Settings
 from conductor.files import write_json
 from conductor.hosts.interface import Hosts, WorkFolder
 from conductor.journal.values import Snapshot, WorktreeUse
+from conductor.landing.change_view import Change
 from conductor.landing.checks import Checks
 from conductor.landing.preview import Preview
 from conductor.landing.verifier import StillRed, Verifier
@@ -78,10 +79,10 @@ class Isolation(ABC):
         """None if the known agents cannot write to the user's checkout."""
 
     @abstractmethod
-    async def rehearse(self) -> None:
+    async def rehearse(self) -> str | None:
         """Does what a run would without any task: set-up, `verify`, a commit.
 
-        Raises if it fails.
+        Raises if a run could not work, and returns what is amiss if it could all the same.
         """
 
     @abstractmethod
@@ -102,8 +103,10 @@ class Isolation(ABC):
 
     async def open_hosts(self, programs: list[str]) -> None:
         """`programs` are what each host must have."""
-        started = [attempt.started for attempt in self._store.state.at_work if attempt.started]
-        await self.hosts.open([entry.address for entry in started], programs)
+        state = self._store.state
+        addresses = [job.started.address for job in state.at_work if job.started]
+        addresses += [job.started.address for job in state.reviewing.values() if job.started]
+        await self.hosts.open(addresses, programs)
 
     @abstractmethod
     async def begin(self, has_crashed: bool) -> None:
@@ -128,6 +131,14 @@ class Isolation(ABC):
     @abstractmethod
     async def collect(self, folder: WorkFolder, attempt: Attempt) -> Collected:
         """Saves what the ended worker has left, so that the folder can go to another."""
+
+    @abstractmethod
+    async def change_of(self, work: Work | None) -> Change:
+        """An ended worker's, or else the whole track's. Raises Failed if it may never land."""
+
+    @abstractmethod
+    async def prepare_review(self, folder: WorkFolder, change: Change, slot: int) -> str:
+        """Returns where the reviewer runs: a throwaway folder that holds the change."""
 
     @abstractmethod
     def lands_at_once(self, work: Work) -> bool:

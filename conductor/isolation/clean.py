@@ -42,7 +42,7 @@ def tracks_with_leftovers(root: Path) -> list[Track]:
 def clean(track: Track, may_drop: Callable[[list[str]], bool]) -> Cleaned:
     """Removes a track's worktrees. Work that did not land goes only if `may_drop` agrees."""
     store = TrackStore(track)
-    if store.orchestrator() or store.state.at_work:
+    if store.orchestrator() or store.state.has_live_jobs:
         raise AlreadyRunning(
             f"{track.name} is running, or its workers may be. "
             f"Run `conductor stop {track.argument}` first."

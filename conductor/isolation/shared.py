@@ -9,20 +9,24 @@ from pathlib import Path
 
 from conductor.config import Settings
 from conductor.errors import ConductorError
+from conductor.files import remove_folder
 from conductor.hosts.interface import Hosts, WorkFolder
 from conductor.hosts.local import LocalHost
 from conductor.isolation.base import Collected, Isolation
-from conductor.journal.values import Snapshot
+from conductor.journal.values import Snapshot, WorktreeUse
+from conductor.landing.change_view import Change
 from conductor.landing.checks import CheckFailed
 from conductor.landing.preview import Preview, preview_in_place
 from conductor.landing.work import Work
 from conductor.lock_names import RESOURCE
+from conductor.project import git_top
 from conductor.schedule.records import Attempt
 from conductor.state_folder import state_folder
 from conductor.track.outcomes import record_done
 from conductor.track.store import TrackStore
 from conductor.waiting import off_loop
 from conductor.workers.pool import Supervisors
+from conductor.workspace.project_copy import copy_files, project_files
 
 _CLOCK_GRAIN = 0.01  # file times lag the clock by up to a kernel tick
 
@@ -56,9 +60,9 @@ class SharedFolder(Isolation):
     def why_unconfined(self) -> str | None:
         return "in shared isolation your folder is the work folder"
 
-    async def rehearse(self) -> None:
+    async def rehearse(self) -> str | None:
         try:
-            await self._verifier.rehearse(None)
+            return await self._verifier.rehearse(None)
         except CheckFailed as failure:
             raise ConductorError(f"Mend the project, or `verify`. {failure}") from None
 
@@ -94,6 +98,34 @@ class SharedFolder(Isolation):
         files = await off_loop(_written_since, self._track.root, attempt.all_locks, attempt.began)
         return Collected(files=tuple(files))
 
+    async def change_of(self, work: Work | None) -> Change:
+        """Whatever has been written since the work began, which may be a neighbour's too."""
+        began = (work.attempt.lead.history if work else self._store.state.attempts)[0].began
+        files = await off_loop(self._files_written_since, began)
+        return Change(files, flags=work.all_flags([], []) if work else [])
+
+    def _project_files(self) -> dict[Path, Path]:
+        root = self._track.root
+        return {path: path.relative_to(root) for path in project_files(root, git_top(root))}
+
+    def _files_written_since(self, since: float) -> list[str]:
+        own = set(map(self._track.from_git, self._track.own_files()))
+        names = (
+            str(name) for path, name in self._project_files().items() if _is_newer(path, since)
+        )
+        return sorted(set(names) - own)
+
+    async def prepare_review(self, folder: WorkFolder, change: Change, slot: int) -> str:
+        copy = self.state_folder / "reviews" / str(slot)
+        await off_loop(remove_folder, copy)
+        await off_loop(lambda: copy_files(self._project_files(), copy))
+        return str(copy)
+
+    async def look_around(self) -> WorktreeUse | None:
+        if not self._store.state.reviewing:
+            await off_loop(remove_folder, self.state_folder / "reviews")
+        return await super().look_around()
+
     def lands_at_once(self, work: Work) -> bool:
         return not work.check_commands
 
@@ -122,8 +154,12 @@ def _written_since(root: Path, locks: Iterable[str], since: float) -> list[str]:
     found = set()
     for pattern in patterns:
         for name in glob.iglob(pattern, root_dir=root, recursive=True):
-            path = root / name
-            with suppress(OSError):
-                if path.is_file() and path.stat().st_ctime >= since - _CLOCK_GRAIN:
-                    found.add(os.path.normpath(name))
+            if _is_newer(root / name, since):
+                found.add(os.path.normpath(name))
     return sorted(found)
+
+
+def _is_newer(path: Path, since: float) -> bool:
+    with suppress(OSError):
+        return path.is_file() and path.stat().st_ctime >= since - _CLOCK_GRAIN
+    return False

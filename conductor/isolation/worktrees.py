@@ -7,7 +7,7 @@ from conductor import lock_names
 from conductor.config import Settings
 from conductor.environment.checkout_code import CheckoutCode
 from conductor.errors import ConductorError
-from conductor.hosts.interface import Hosts, WorkFolder, WorktreeSetup
+from conductor.hosts.interface import Hosts, WorkFolder, WorktreeSetup, project_folder
 from conductor.hosts.local import LocalHost
 from conductor.hosts.worktree_host import WorktreeHost
 from conductor.isolation.advice import advice_on_missing_files
@@ -15,6 +15,7 @@ from conductor.isolation.base import Collected, Isolation
 from conductor.isolation.checkout_watch import CheckoutWatch
 from conductor.journal.values import Flag, FlagKind, Snapshot, WorktreeUse
 from conductor.landing.change import LandingParts, QueuedChange, finish_landings
+from conductor.landing.change_view import Change, bounded_diff
 from conductor.landing.checks import CheckFailed
 from conductor.landing.commits import Committer
 from conductor.landing.final_merge import FinalMerge, WorkReopened, finish_cut_short
@@ -130,10 +131,10 @@ class Worktrees(Isolation):
     def why_unconfined(self) -> str | None:
         return self._worktree_host.why_unconfined()
 
-    async def rehearse(self) -> None:
+    async def rehearse(self) -> str | None:
         head = await off_loop(self._git.run, "rev-parse", "HEAD")
         try:
-            await self._verifier.rehearse(head)
+            caveat = await self._verifier.rehearse(head)
             if await off_loop(self.pool.source.commit_hooks):
                 messages = await off_loop(self._committer.messages_for_marks)
                 await self._committer.commit(f"{head}^{{tree}}", messages, head, "rehearsal")
@@ -142,6 +143,7 @@ class Worktrees(Isolation):
                 "A fresh work folder fails on your last commit. Commit a fix, or mend "
                 f"conductor.toml.{self._advice(str(failure))}\n{failure}"
             ) from None
+        return caveat
 
     def caveats(self) -> list[str]:
         settings = self._settings
@@ -222,16 +224,47 @@ class Worktrees(Isolation):
         paths = map(self._track.from_git, snapshot.ignored)
         return [Flag(FlagKind.IGNORED, f"{path} (kept in {ref})") for path in paths]
 
+    async def change_of(self, work: Work | None) -> Change:
+        if not work:
+            return await off_loop(self._change_of_track)
+        snapshot = work.snapshot
+        assert snapshot, "its worker has ended, in a worktree"
+        if not snapshot.commit:
+            return Change(diff="", flags=work.all_flags([], []), base=snapshot.base)
+        flags = await self._screen(work)
+        paths = await off_loop(self._git.changed, snapshot.base, snapshot.commit)
+        diff = await off_loop(bounded_diff, self._git, snapshot.base, snapshot.commit, paths)
+        files = list(map(self._track.from_git, paths))
+        return Change(files, diff, work.all_flags(files, flags), snapshot.base, snapshot.commit)
+
+    def _change_of_track(self) -> Change:
+        """Only in the files of its own commits, since the user's may lie between them."""
+        tip, results = self.branch.tip, self._store.state.landed
+        commits = [result.commit_sha for result in results if result.commit_sha]
+        missing = self._git.not_held(set(commits), tip)
+        files = sorted({path for result in results for path in result.files_modified})
+        if not (first := next((commit for commit in commits if commit not in missing), None)):
+            return Change(files, base=tip)
+        diff = bounded_diff(self._git, f"{first}^", tip, list(map(self._track.to_git, files)))
+        return Change(files, diff, base=tip)
+
+    async def prepare_review(self, folder: WorkFolder, change: Change, slot: int) -> str:
+        await folder.prepare_review(change.base, change.commit)
+        return project_folder(self._track, folder)
+
     def lands_at_once(self, work: Work) -> bool:
         return False
 
     async def land(self, work: Work) -> None:
+        await QueuedChange(work, await self._screen(work), self._parts).land()
+
+    async def _screen(self, work: Work) -> list[Flag]:
         flags = await off_loop(Screening(self._git, self._track, self._settings, work).run)
         for past in reversed(work.attempt.lead.history):  # a retry does not get them back
             if past.exited and past.exited.snapshot and past.exited.ignored_ref:
                 flags += self._ignored(past.exited.snapshot, past.exited.ignored_ref)
                 break
-        await QueuedChange(work, flags, self._parts).land()
+        return flags
 
     async def finish(self, plan: Plan) -> None:
         store, branch, settings = self._store, self.branch, self._settings
@@ -253,7 +286,7 @@ class Worktrees(Isolation):
     async def look_around(self) -> WorktreeUse | None:
         await super().look_around()
         await self._watch.report_changes()
-        if not self._store.state.at_work:
+        if not self._store.state.has_live_jobs:
             await off_loop(self.pool.remove_linked)
         size = await off_loop(self.pool.bytes_on_disk)
         return WorktreeUse(str(self.pool.folder), size) if size else None

@@ -13,10 +13,13 @@ from conductor.journal.message import Entry, Message, from_json
 from conductor.journal.values import (
     Address,
     Exit,
+    Failure,
+    Judgement,
     PlannedTask,
     Policy,
     Result,
     Snapshot,
+    Usage,
     WorktreeUse,
 )
 from conductor.states import ExitCode, HaltReason, RestartCause
@@ -323,6 +326,39 @@ class Landing(OrchestratorEntry, frozen=True):
     worker_id: str
     task_id: str
     result: Result
+
+
+# The orchestrator: a review, of an attempt's change or of the whole track
+
+
+class ReviewDispatched(OrchestratorEntry, frozen=True):
+    """A review has a slot. If nothing follows, it does not count, and another is begun."""
+
+    TYPE = "REVIEW_DISPATCHED"
+    review_id: str
+    subject: str  # the attempt's worker id; for the track, a name for what has landed so far
+    agent: str
+    slot: int
+
+
+class ReviewStarted(OrchestratorEntry, frozen=True):
+    """Written before the supervisor gets the job. If nothing follows, the reviewer is adopted."""
+
+    TYPE = "REVIEW_STARTED"
+    review_id: str
+    address: Address
+    token: str
+
+
+class ReviewEnded(OrchestratorEntry, frozen=True):
+    """A judgement stands for its subject, in this run or a later one."""
+
+    TYPE = "REVIEW_ENDED"
+    review_id: str
+    judgement: Judgement | None = None
+    usage: Usage = Usage()
+    problem: str | None = None  # why it has no judgement, if that is the reviewer's own doing
+    failure: Failure | None = None
 
 
 # The orchestrator: an attempt's outcome, which frees its locks

@@ -28,6 +28,7 @@ class TaskSpec(Struct, frozen=True, omit_defaults=True):
     group: str | None = None
     retries: int | None = None
     acceptance: str = ""
+    reviewer: str | None = None  # the agent that reviews its changes, if one does
     has_positional_id: bool = field(default=False, name="is_positional")
     title_digest: str = field(default="", name="gist")
 
@@ -126,6 +127,13 @@ class Verdict(Struct, frozen=True):
     no_change: bool = False
     is_final: bool = False
     needed: str | None = None  # a task's id
+
+
+class Judgement(Struct, frozen=True):
+    """What a reviewer says of a change."""
+
+    verdict: Literal["pass", "fix"]
+    findings: list[str] = []
 
 
 class ExitCause(StrEnum):
@@ -232,3 +240,4 @@ class Result(Struct, frozen=True):
     verified: bool = False
     summary: str = ""
     flags: list[Flag] = []
+    review: Literal["passed", "overruled"] | None = None

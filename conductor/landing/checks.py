@@ -84,7 +84,7 @@ class Checks:
 
     async def _run_once(self, check: Check, slot: int) -> CheckRun:
         try:
-            folder = await self._hosts.lease(for_check=True)
+            folder = await self._hosts.lease("check")
             try:
                 return await self._run_commands(check, folder, slot)
             finally:

@@ -67,7 +67,7 @@ class Committer:
         hooks = await off_loop(self._source.commit_hooks)
         if not hooks:
             return await off_loop(self._branch.commit, tree, messages[0], parent)
-        folder = await self._host.lease(for_check=True)
+        folder = await self._host.lease("check")
         try:
             attempt = HookedCommit(self._track, self._settings, folder, hooks, parent, log_name)
             commit = await attempt.make(tree, messages, self._have_hooks_passed)

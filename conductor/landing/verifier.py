@@ -113,14 +113,26 @@ class Verifier:
         unmerged = [r for r in landed if not self._git or r.commit_sha in state.branch.unmerged]
         return self._settings.from_red and not all(result.verified for result in unmerged)
 
-    async def rehearse(self, commit: str | None) -> None:
-        """Raises CheckFailed if a run could not start from there. It records nothing."""
-        check = Check(
-            [self._settings.verify or ":"], commit, "rehearsal", goes_past_failing_tests=True
-        )
+    async def rehearse(self, commit: str | None) -> str | None:
+        """Raises CheckFailed if a run could not start from there. It records nothing.
+
+        Returns what is amiss, where a run would bear that.
+        """
+        verify = self._settings.verify or ":"
+        check = Check([verify], commit, "rehearsal", goes_past_failing_tests=True)
         run = await self._checks.run(check)
-        if not self._settings.from_red and not _fails_only_tests(run):
+        if self._settings.from_red:
+            return "it fails, which `from_red` allows for" if run.exit.code else None
+        if not run.report or not _fails_only_tests(run):
             await self._judge(check, run)
+            return None
+        failing = run.report.named(Status.FAILED)
+        if run.report.has_only_errors:
+            raise CheckFailed(
+                "No test could be run, so the check would vouch for nothing. If the plan is to mend "
+                f"that, run with --from-red. The check `{verify}` {run.exit.describe()}"
+            )
+        return f"changes need not mend these known failures: {some(failing)}" if failing else None
 
     async def started(self) -> None:
         if self._start:

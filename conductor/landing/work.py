@@ -3,6 +3,8 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from conductor.agents.known import adapter_named
 from conductor.journal.entries import CheckEnded, CheckStarted
 from conductor.journal.values import Flag, FlagKind, Result, Snapshot
@@ -86,13 +88,15 @@ class Work:
     def result(
         self, commit: str | None, files: list[str], flags: list[Flag], is_verified: bool
     ) -> Result:
-        undeclared = self.undeclared(files)
-        flags = [
-            *flags,
-            *(Flag(FlagKind.UNDECLARED, path) for path in undeclared),
-            *self._flags_of_exits(),
-        ]
-        return Result(commit, files, undeclared, is_verified, self.summary, bounded(flags))
+        attempt, flags = self.attempt, self.all_flags(files, flags)
+        result = Result(commit, files, self.undeclared(files), is_verified, self.summary, flags)
+        if attempt.was_accepted and attempt.reviewer:
+            return replace(result, review="overruled")
+        return replace(result, review="passed") if attempt.judgement else result
+
+    def all_flags(self, files: list[str], of_its_content: list[Flag]) -> list[Flag]:
+        undeclared = [Flag(FlagKind.UNDECLARED, path) for path in self.undeclared(files)]
+        return bounded([*of_its_content, *undeclared, *self._flags_of_exits()])
 
     def _flags_of_exits(self) -> list[Flag]:
         """Also of earlier attempts, whose work this one has carried on."""

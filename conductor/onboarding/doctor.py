@@ -131,16 +131,16 @@ def _setup(track: Track, settings: Settings) -> tuple[Level, str]:
 def _rehearse(track: Track, settings: Settings) -> tuple[Level, str]:
     isolation, bus = _isolation(track, settings), Bus(track.bus)
 
-    async def rehearse() -> None:
+    async def rehearse() -> str | None:
         try:
-            await isolation.rehearse()
+            return await isolation.rehearse()
         finally:
             await isolation.close()
 
     bus.open()
     began = time.monotonic()
     try:
-        asyncio.run(rehearse())
+        caveat = asyncio.run(rehearse())
     finally:
         if isolation.has_worktrees:
             remove_folder(isolation.state_folder)
@@ -149,13 +149,17 @@ def _rehearse(track: Track, settings: Settings) -> tuple[Level, str]:
     if not settings.verify:
         return "note", "there is no `verify` to try."
     place = "a fresh work folder" if isolation.has_worktrees else "your folder"
+    if caveat:
+        return "note", f"a run can start in {place}, but {caveat}."
     return "ok", f"pass in {place}, in {format_duration(time.monotonic() - began)}"
 
 
 def _agents(settings: Settings) -> tuple[Level, str]:
     chooser = AgentChooser(settings)
-    for task_type in ["", *settings.types]:
+    for task_type in ["", *settings.types.keys() - {"review"}]:
         chooser.require(chooser.choose(task_type))
+    if settings.is_review_on:
+        chooser.require(chooser.choose_reviewer())
     found = [name for name in KNOWN if shutil.which(name)]
     for name, own in settings.agents.items():
         if own.acp and shutil.which((choice := chooser.choose(agent=name)).program):

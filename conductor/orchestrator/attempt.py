@@ -15,6 +15,7 @@ from conductor.lock_names import any_overlap
 from conductor.orchestrator.check_requests import CheckRequests
 from conductor.orchestrator.ending import add_need, recording_outcome, require_finished, save_work
 from conductor.orchestrator.jobs import Jobs
+from conductor.review.reviews import Reviews
 from conductor.schedule.records import Attempt
 from conductor.states import RestartCause
 from conductor.track.outcomes import Restart
@@ -39,6 +40,7 @@ class AttemptRunner:
         store: TrackStore,
         isolation: Isolation,
         jobs: Jobs,
+        reviews: Reviews,
         is_adopted: bool,
     ) -> None:
         """An adopted attempt is one that an earlier run dispatched."""
@@ -47,6 +49,7 @@ class AttemptRunner:
         self._store = store
         self._isolation = isolation
         self._jobs = jobs
+        self._reviews = reviews
         self._is_adopted = is_adopted
         self._news = asyncio.Event()
         self._check_requests = CheckRequests(attempt, store, isolation, jobs, self.wake)
@@ -123,6 +126,10 @@ class AttemptRunner:
         if self.interruption and self.interruption.cause is not RestartCause.STOPPED:
             self.interruption = None  # it finished before it could be ended
         work = self._jobs.work_of(self.attempt)
+        if self.attempt.reviewer:
+            await self._unless_interrupted(self._reviews.require_pass(work))
+            if self.interruption:
+                raise _Interrupted
         landing = self._isolation.land(work)
         if self._isolation.lands_at_once(work):
             await landing  # so its dependants are ready before its slot is given away

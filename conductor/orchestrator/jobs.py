@@ -17,6 +17,7 @@ from conductor.orchestrator.live_plan import LivePlan
 from conductor.orchestrator.prompting import PromptWriter
 from conductor.plan.model import Task
 from conductor.processes import new_token
+from conductor.schedule.decide import budget_left
 from conductor.schedule.records import Attempt
 from conductor.track.store import TrackStore
 from conductor.workers.job import Job, Step
@@ -75,7 +76,9 @@ class Jobs:
             choice = self._chooser.choose(first.type, first.agent, first.model)
             if stand_in := attempt.stand_ins.get(choice.name):
                 choice = self._chooser.choose(first.type, stand_in)
-            launch = Launch(path, folder.bus_path, str(mailbox), budget_left=self._budget_left())
+            launch = Launch(
+                path, folder.bus_path, str(mailbox), budget_left=budget_left(self._store.state)
+            )
             command = choice.command(launch)
             documents, copies = self._prompts.documents(mailbox)
             files |= command.files | copies
@@ -95,10 +98,6 @@ class Jobs:
             files=files,
             outlives_caller=True,
         )
-
-    def _budget_left(self) -> float | None:
-        budget, spent = self._settings.budget, self._store.state.usage.cost_usd or 0
-        return None if budget is None else budget - spent
 
     def work_of(self, attempt: Attempt) -> Work:
         tasks, snapshot = (

@@ -14,6 +14,7 @@ from conductor.journal.entries import (
     NeedsRequest,
     PlanRead,
     Rejected,
+    ReviewEnded,
     TreeRequest,
     WorkerExited,
 )
@@ -23,6 +24,7 @@ from conductor.orchestrator.ending import stopped
 from conductor.orchestrator.judging import out_of_budget
 from conductor.orchestrator.live_plan import LivePlan
 from conductor.orchestrator.waking import woken_by
+from conductor.review.reviews import Reviews
 from conductor.schedule import decide
 from conductor.schedule.records import Attempt
 from conductor.states import HaltReason, RestartCause
@@ -43,6 +45,7 @@ class Loop:
         store: TrackStore,
         mirrors: Mirrors,
         live_plan: LivePlan,
+        reviews: Reviews,
         new_runner: Callable[[Attempt, bool], AttemptRunner],
         capacity: Callable[[], int | None],
         deadline: float | None,
@@ -54,6 +57,7 @@ class Loop:
         self._locks = Locks(store.bus)
         self._mirrors = mirrors
         self._live_plan = live_plan
+        self._reviews = reviews
         self._has_new_decision = False
         self._new_runner = new_runner
         self._capacity = capacity
@@ -93,6 +97,8 @@ class Loop:
             if self._runners:
                 await asyncio.wait(list(self._runners.values()))
             raise
+        finally:
+            await self._reviews.stop()
         if self._error:
             raise self._error
 
@@ -112,10 +118,16 @@ class Loop:
             self._break_deadlock()
             self._dispatch()
         is_over = not self._runners and (self.halt_reason or not self._has_work_left())
-        if is_over and not self.has_been_steered():
+        if is_over and not self.has_been_steered() and not self._waits_for_reviews():
             return False
         self._mirrors.update_if_due()
         return True
+
+    def _waits_for_reviews(self) -> bool:
+        if self.halt_reason:
+            return False
+        self._reviews.begin_track_review_if_due(self._wake.set)
+        return self._reviews.is_busy
 
     def _stop_spending(self) -> None:
         """At a limit, agents stop. What costs nothing more goes on: commands, and landings."""
@@ -125,7 +137,8 @@ class Loop:
         if reason := decide.limit_reached(policy, self._store.usage_so_far()):
             self.halt_reason = self.halt_reason or reason
             for runner in self._runners:
-                if runner.attempt.agent and runner.attempt.is_at_work:
+                attempt = runner.attempt
+                if (attempt.agent and attempt.is_at_work) or attempt.awaits_review:
                     runner.interrupt(out_of_budget())
 
     async def _sleep(self) -> None:
@@ -137,6 +150,7 @@ class Loop:
         return decide.has_work_left(self._state, time.time())
 
     def _adopt(self) -> None:
+        self._reviews.adopt_running(self._wake.set)
         for attempt in list(self._state.in_flight.values()):
             runner = self._new_runner(attempt, True)
             if attempt.is_superseded:
@@ -162,7 +176,7 @@ class Loop:
 
     def _hear(self, entry: Entry, _: Message) -> None:
         match entry:
-            case WorkerExited():
+            case WorkerExited() | ReviewEnded():
                 self._wake.set()
             case Blocked():
                 self._may_have_waiters = True

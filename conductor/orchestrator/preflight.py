@@ -10,10 +10,12 @@ from conductor.isolation.base import Isolation
 from conductor.isolation.choice import isolation_for
 from conductor.journal.entries import PlanRead
 from conductor.journal.values import TaskSpec
+from conductor.landing.change_view import Change
 from conductor.orchestrator.prompting import PromptWriter
 from conductor.plan.model import Plan, Task
 from conductor.plan.reader import load_plan
 from conductor.project import Track
+from conductor.review.prompt import ReviewPrompt
 from conductor.schedule.decide import with_fallbacks
 from conductor.schedule.records import TaskRecord
 from conductor.schedule.state import State
@@ -70,6 +72,12 @@ def require_workable(prepared: Prepared, entry: PlanRead) -> list[Choice]:
     # The first task of each kind speaks for the rest.
     kinds = {(task.type, task.agent): task for task in reversed(work) if task.needs_agent}
     choices = [_choose_agent(chooser, settings, plan, task) for task in kinds.values()]
+    is_track_reviewed = settings.is_review_on and bool(work)
+    if is_track_reviewed or any(task.needs_agent and chooser.reviews(task.review) for task in work):
+        choices.append(_choose_reviewer(chooser, settings))
+        ReviewPrompt(prepared.store, settings).write(
+            plan, None, Change(), None
+        )  # tries its template
     choices += _fallbacks_of(choices, chooser, settings)
     prompts = PromptWriter(prepared.store, settings, prepared.isolation.has_worktrees)
     for task in kinds.values():
@@ -78,14 +86,14 @@ def require_workable(prepared: Prepared, entry: PlanRead) -> list[Choice]:
 
 
 def _require_same_place(state: State, isolation: Isolation, settings: Settings) -> None:
-    if not state.run or not state.in_flight:
+    if not state.run or not (state.in_flight or state.reviewing):
         return
     last = state.run.started
     if last.isolation != isolation.name:
         raise ConductorError(
             f"The last run left work in flight. Finish it with --isolation {last.isolation}."
         )
-    if state.at_work and bool(last.cluster) != bool(settings.cluster):
+    if state.has_live_jobs and bool(last.cluster) != bool(settings.cluster):
         how = f"with --cluster {last.cluster}" if last.cluster else "without --cluster"
         raise ConductorError(
             f"The last run may still have workers. Resume it {how}, "
@@ -121,6 +129,16 @@ def _choose_agent(chooser: AgentChooser, settings: Settings, plan: Plan, task: T
         raise ConductorError(f"{place}{error}") from None
     if not settings.cluster:
         chooser.require(choice)
+    return choice
+
+
+def _choose_reviewer(chooser: AgentChooser, settings: Settings) -> Choice:
+    try:
+        choice = chooser.choose_reviewer()
+        if not settings.cluster:
+            chooser.require(choice)
+    except ConductorError as error:
+        raise ConductorError(f"review: {error} [types.review] picks the reviewer.") from None
     return choice
 
 

@@ -82,6 +82,7 @@ class PromptWriter:
             neighbours=neighbours,
             later_tasks=[name for name in self._later_tasks(tasks) if name not in neighbours],
             precedes_gate=tasks[-1].id in plan.before_open_gates,
+            findings=record.findings,
             rejections=[note for member in members for note in member.rejections],
             earlier_commits=_earlier_commits(members),
             setback=record.why_not_landed,

@@ -21,6 +21,7 @@ from conductor.orchestrator.notifier import Notifier
 from conductor.orchestrator.preflight import Prepared
 from conductor.orchestrator.recovery import end_run, recover
 from conductor.plan.reader import load_plan
+from conductor.review.reviews import Reviews
 from conductor.schedule import decide
 from conductor.states import ExitCode, HaltReason
 from conductor.track.mirrors import Mirrors
@@ -53,11 +54,17 @@ class Run:
         self._stop_signal = asyncio.Event()
         self._live_plan = LivePlan(prepared, self._mirrors)
         jobs = Jobs(store, self._live_plan, settings, prepared.chooser, isolation.has_worktrees)
+        reviews = Reviews(
+            store, settings, prepared.chooser, isolation, lambda: self._live_plan.plan
+        )
         self._loop = Loop(
             store,
             self._mirrors,
             self._live_plan,
-            lambda attempt, is_adopted: AttemptRunner(attempt, store, isolation, jobs, is_adopted),
+            reviews,
+            lambda attempt, is_adopted: AttemptRunner(
+                attempt, store, isolation, jobs, reviews, is_adopted
+            ),
             isolation.hosts.capacity,
             settings.deadline,
         )
@@ -159,7 +166,7 @@ class Run:
             return RunEnded(code or ExitCode.NEEDS_PERSON, ended.reason or HaltReason.RED)
         return ended if is_finished else _STOPPED
 
-    async def _unless_stopped(self, work: Awaitable[None]) -> bool:
+    async def _unless_stopped(self, work: Awaitable[object]) -> bool:
         """False if a signal cut the work short."""
         task, stop = asyncio.ensure_future(work), asyncio.ensure_future(self._stop_signal.wait())
         await asyncio.wait([task, stop], return_when=asyncio.FIRST_COMPLETED)

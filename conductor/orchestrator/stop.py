@@ -15,6 +15,7 @@ from conductor.orchestrator.judging import AgentUnusable
 from conductor.orchestrator.recovery import end_run, recover
 from conductor.processes import Process
 from conductor.project import Track
+from conductor.review.reviewer import adopt
 from conductor.schedule.records import Attempt
 from conductor.states import AttemptPhase, ExitCode, HaltReason, RestartCause
 from conductor.track.mirrors import Mirrors
@@ -32,7 +33,7 @@ def stop(track: Track, warn: Callable[[str], None]) -> bool:
         _end_orchestrator(orchestrator)
         store.catch_up()
     run = store.state.run
-    if not run or (run.ended and not store.state.at_work):
+    if not run or (run.ended and not store.state.has_live_jobs):
         return orchestrator is not None
     last = run.started
     settings = Settings(isolation=last.isolation, cluster=last.cluster, cluster_wait=0)
@@ -63,7 +64,9 @@ async def _end_workers(store: TrackStore, isolation: Isolation) -> None:
             await isolation.open_hosts(programs=[])
         except ConductorError as error:
             store.notice(f"The run's workers cannot be reached, and are written off. {error}")
-        endings = [
+        reviews = store.state.reviewing.values()
+        endings = [adopt(store, isolation.hosts, review, is_wanted=False) for review in reviews]
+        endings += [
             _end_attempt(store, isolation, attempt) for attempt in store.state.in_flight.values()
         ]
         # One that fails must not keep the others' workers alive.

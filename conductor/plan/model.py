@@ -99,6 +99,7 @@ class Task:
     acceptance: str = ""  # from the key
     acceptance_in_text: str = ""
     task_instructions: str = ""
+    review: bool | None = None
     agent: str | None = None
     model: str | None = None
     timeout: float | None = None

@@ -65,6 +65,11 @@ def limit_reached(policy: Policy, usage: Usage) -> HaltReason | None:
     return None
 
 
+def budget_left(state: State) -> float | None:
+    budget = state.policy.budget
+    return None if budget is None else budget - (state.usage.cost_usd or 0)
+
+
 def with_fallbacks(fallbacks: Mapping[str, str], agent: str) -> list[str]:
     """The agent, its fallback, that one's fallback, and so on until one repeats."""
     chain = [agent]
@@ -77,20 +82,20 @@ def _agents_of(tasks: Iterable[TaskRecord]) -> set[str]:
     return {task.spec.agent for task in tasks if task.spec.agent}
 
 
-def _first_unpaused(state: State, agent: str, now: float) -> str | None:
+def first_unpaused(state: State, agent: str, now: float) -> str | None:
     chain = with_fallbacks(state.policy.fallbacks, agent)
     return next((name for name in chain if state.pauses.get(name, Pause(0, 0)).until <= now), None)
 
 
 def _stand_ins(state: State, tasks: list[TaskRecord], now: float) -> dict[str, str]:
-    chosen = {agent: _first_unpaused(state, agent, now) for agent in _agents_of(tasks)}
+    chosen = {agent: first_unpaused(state, agent, now) for agent in _agents_of(tasks)}
     return {agent: other for agent, other in chosen.items() if other and other != agent}
 
 
 def pause_of(state: State, tasks: Iterable[TaskRecord], now: float) -> Pause | None:
     """If one of their agents is paused, and so is each fallback: the pause to wait for."""
     for agent in sorted(_agents_of(tasks)):
-        if not _first_unpaused(state, agent, now):
+        if not first_unpaused(state, agent, now):
             pauses = [state.pauses[name] for name in with_fallbacks(state.policy.fallbacks, agent)]
             return min(
                 pauses, key=lambda pause: (pause.in_a_row > MAX_PAUSES_IN_A_ROW, pause.until)
@@ -112,6 +117,22 @@ def _candidates(state: State) -> Iterable[list[TaskRecord]]:
             yield tasks
 
 
+def _busy_slots(state: State) -> set[int]:
+    return {job.slot for job in state.at_work} | {job.slot for job in state.reviewing.values()}
+
+
+def slot_for_review(state: State, attempt: Attempt | None) -> int | None:
+    """Its attempt's own, unless that has gone to another while the reviewer was paused."""
+    busy = _busy_slots(state)
+    # A worker that waits for a lock may be waiting for this very change to land.
+    waiting = sum(other.lock_wait is not None for other in state.at_work)
+    if len(busy) - waiting >= state.policy.jobs:
+        return None
+    if attempt and attempt.slot not in busy:
+        return attempt.slot
+    return next(slot for slot in count() if slot not in busy)
+
+
 def next_starts(
     state: State,
     now: float,
@@ -120,7 +141,13 @@ def next_starts(
     being_edited: Container[TaskRecord] = (),
 ) -> list[Start]:
     """Fills every free slot. A task that is landing holds its locks but no slot."""
-    busy = {attempt.slot for attempt in state.at_work}
+    busy = _busy_slots(state)
+    # Work that is finished comes first, so its slot is kept for its review.
+    busy |= {
+        attempt.slot
+        for attempt in state.in_flight.values()
+        if attempt.awaits_review and first_unpaused(state, str(attempt.reviewer), now)
+    }
     free_slots = (slot for slot in count() if slot not in busy)
     starts: list[Start] = []
     taken: list[str] | None = None

@@ -9,6 +9,8 @@ from conductor.journal.entries import (
     CheckRequest,
     NeedsRequest,
     Progress,
+    ReviewEnded,
+    ReviewStarted,
     RunEnded,
     RunStarted,
     TreeRequest,
@@ -16,7 +18,7 @@ from conductor.journal.entries import (
     WorkerStarted,
 )
 from conductor.journal.message import Entry, Message
-from conductor.journal.values import Failure, Result, TaskSpec, Usage
+from conductor.journal.values import Failure, Judgement, Result, TaskSpec, Usage
 from conductor.states import AttemptPhase, Outcome, RestartCause, TaskState
 
 
@@ -54,6 +56,8 @@ class TaskRecord:
     work: str | None = None  # a commit of work that has not landed
     work_ref: str | None = None
     conflicts: dict[str, str] = field(default_factory=dict)
+    findings: list[str] = field(default_factory=list)  # a reviewer's latest, until it lands
+    review_rounds: int = 0  # how often findings have gone back to its worker
     passes: list[CheckPassed] = field(default_factory=list)
 
     result: Result = field(default_factory=Result)
@@ -146,6 +150,7 @@ class Attempt:
     requests: dict[str, TreeRequest] = field(default_factory=dict)  # unanswered, by message id
     check_requests: dict[str, CheckRequest] = field(default_factory=dict)  # likewise
     needs_requests: dict[str, NeedsRequest] = field(default_factory=dict)  # likewise
+    reviews: "list[Review]" = field(default_factory=list)
     spans: list[Span] = field(default_factory=list)
     check_seconds: float | None = None  # of its latest check, if that passed
 
@@ -155,8 +160,21 @@ class Attempt:
 
     @property
     def is_at_work(self) -> bool:
-        """Does it hold a slot?"""
+        """Has its worker yet to end?"""
         return self.phase in (AttemptPhase.PREPARING, AttemptPhase.WORKING)
+
+    @property
+    def reviewer(self) -> str | None:
+        return next((task.spec.reviewer for task in self.tasks if task.spec.reviewer), None)
+
+    @property
+    def judgement(self) -> Judgement | None:
+        return self.reviews[-1].judgement if self.reviews else None
+
+    @property
+    def awaits_review(self) -> bool:
+        is_due = self.phase is AttemptPhase.EXITED and not self.was_accepted
+        return is_due and self.reviewer is not None and self.judgement is None
 
     @property
     def all_locks(self) -> list[str]:
@@ -178,6 +196,38 @@ class Attempt:
     @property
     def usage(self) -> Usage:
         return self.exited.exit.usage if self.exited else Usage()
+
+
+@dataclass(eq=False)
+class Review:
+    """One start of a reviewer."""
+
+    id: str
+    subject: str
+    attempt: Attempt | None  # None for the whole track
+    agent: str
+    slot: int
+    began: float
+    started: ReviewStarted | None = None
+    ended: ReviewEnded | None = None
+    end_time: float | None = None
+
+    @property
+    def judgement(self) -> Judgement | None:
+        return self.ended.judgement if self.ended else None
+
+    @property
+    def usage(self) -> Usage:
+        return self.ended.usage if self.ended else Usage()
+
+    @property
+    def ending(self) -> str:
+        """In a word or two, for a reader."""
+        if not self.ended:
+            return "in progress"
+        if self.judgement:
+            return self.judgement.verdict
+        return "no verdict" if self.ended.problem else "interrupted"
 
 
 @dataclass

@@ -10,18 +10,19 @@ from conductor.journal.entries import (
     TestsKnown,
 )
 from conductor.journal.message import Message
-from conductor.journal.values import Policy, Usage
+from conductor.journal.values import Policy, Result, Usage
 from conductor.schedule.frontier import Frontier
 from conductor.schedule.records import (
     Attempt,
     BranchRecord,
     Pause,
     Proposal,
+    Review,
     RunRecord,
     TaskRecord,
     Writer,
 )
-from conductor.states import TaskState
+from conductor.states import Outcome, TaskState
 
 
 class State:
@@ -34,6 +35,8 @@ class State:
         self.run: RunRecord | None = None  # the latest
         self.in_flight: dict[str, Attempt] = {}
         self.attempts: list[Attempt] = []
+        self.reviews: list[Review] = []
+        self.reviewing: dict[str, Review] = {}  # those that have not ended, by id
         self.pauses: dict[str, Pause] = {}
         self.usage = Usage()
         self.has_failure = False  # in the latest run
@@ -71,6 +74,17 @@ class State:
     def at_work(self) -> list[Attempt]:
         """The attempts in flight whose worker has not been seen to end."""
         return [attempt for attempt in self.in_flight.values() if attempt.is_at_work]
+
+    @property
+    def landed(self) -> list[Result]:
+        """What each attempt that landed had to show, in the order of their landing."""
+        done = [attempt for attempt in self.attempts if attempt.outcome is Outcome.DONE]
+        return [attempt.result for attempt in sorted(done, key=lambda one: one.end_time or 0)]
+
+    @property
+    def has_live_jobs(self) -> bool:
+        """May a worker or a reviewer still be running?"""
+        return bool(self.at_work or self.reviewing)
 
     @property
     def open_proposals(self) -> list[Proposal]:

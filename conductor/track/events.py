@@ -40,7 +40,7 @@ def tidy_bus(store: TrackStore, keep: Collection[str]) -> None:
     """Rebuilds the event files, and drops what all attempts but those in `keep` have left."""
     bus = store.bus
     restore_events(store)
-    bus.remove_mailboxes(keep)
+    bus.remove_mailboxes({*keep, *store.state.reviewing})
     Locks(bus).release_attempts(keep)
     table = bus.worker_status()
     busy = {name for name, row in table.items() if row.get("status") in ("RUNNING", "BLOCKED")}

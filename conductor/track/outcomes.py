@@ -93,7 +93,7 @@ def record_not_landed(store: TrackStore, attempt: Attempt, why: NotLanded) -> No
         case Failed() | Asked() if attempt.outdated:
             _record_restart(store, attempt, superseded(attempt))
         case RateLimited():
-            _pause_agent(store, str(attempt.agent), why)
+            pause_agent(store, str(attempt.agent), why)
             _record_restart(store, attempt, Restart(RestartCause.RATE_LIMIT, is_counted=False))
         case Restart():
             _record_restart(store, attempt, why)
@@ -110,7 +110,7 @@ def record_not_landed(store: TrackStore, attempt: Attempt, why: NotLanded) -> No
     Locks(store.bus).release(attempt.worker_id)
 
 
-def _pause_agent(store: TrackStore, agent: str, limit: RateLimited) -> None:
+def pause_agent(store: TrackStore, agent: str, limit: RateLimited) -> None:
     pause = decide.next_pause(store.state, agent, time.time(), limit.resets_at)
     store.record(AgentPaused(agent, limit.message, pause.until, pause.in_a_row))
     until = datetime.fromtimestamp(pause.until).strftime("%H:%M:%S")

@@ -90,9 +90,9 @@ class TrackStore:
             self._tell(entry, message)
 
     def usage_so_far(self) -> Usage:
-        """With that of the running workers, as their supervisors last saw it."""
-        agents = [attempt for attempt in self.state.at_work if attempt.agent]
-        running = (self.bus.mailbox(attempt.worker_id).activity().usage for attempt in agents)
+        """With that of the running workers and reviewers, as their supervisors last saw it."""
+        names = [attempt.worker_id for attempt in self.state.at_work if attempt.agent]
+        running = (self.bus.mailbox(n).activity().usage for n in [*names, *self.state.reviewing])
         return reduce(Usage.plus, filter(None, running), self.state.usage)
 
     def notice(self, text: str) -> None:

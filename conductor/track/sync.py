@@ -46,6 +46,7 @@ def sync_plan(
             gate=task.gate,
             estimate=task.estimated_duration,
             agent=_agent_of(task, chooser, store.state.tasks.get(task.id)),
+            reviewer=_reviewer_of(task, chooser, store.state.tasks.get(task.id)),
             group=group_of[task.id],
             retries=task.retries,
             acceptance=task.criteria[:2000],
@@ -73,6 +74,16 @@ def _agent_of(task: Task, chooser: AgentChooser | None, known: TaskRecord | None
         if chooser:
             return chooser.choose(task.type, task.agent).name
     return (known.spec.agent if known else None) or "agent"
+
+
+def _reviewer_of(task: Task, chooser: AgentChooser | None, known: TaskRecord | None) -> str | None:
+    if not chooser:
+        return known.spec.reviewer if known else None
+    if not task.needs_agent or not chooser.reviews(task.review):
+        return None
+    with suppress(ConductorError):
+        return chooser.choose_reviewer().name
+    return "agent"
 
 
 def preview(track: Track) -> TrackStore:

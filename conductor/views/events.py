@@ -46,7 +46,11 @@ def describe(state: State, entry: Entry, message: Message) -> Line | None:
             )
             return about(task_id, "start", title(task_id, 80) + facts)
         case entries.TaskComplete(task_id=task_id, commit_sha=commit, verified=verified):
-            facts = _aside((commit or "")[:7], "verified" if verified else "unverified")
+            facts = _aside(
+                (commit or "")[:7],
+                "verified" if verified else "unverified",
+                f"review {entry.review}" if entry.review else "",
+            )
             return about(task_id, "done", title(task_id, 60) + facts, "green")
         case entries.TaskRetry(task_id=task_id, error=error):
             return about(task_id, "retry", one_line(error.partition("\n")[0]), "yellow")
@@ -59,6 +63,14 @@ def describe(state: State, entry: Entry, message: Message) -> Line | None:
             return about(task_id, "requeue", f"{cause}; no retry spent", "yellow")
         case entries.TaskWaiting(task_id=task_id, question=question):
             return about(task_id, "asks", one_line(question), "yellow")
+        case entries.ReviewStarted(review_id) | entries.ReviewEnded(review_id):
+            review = next(one for one in reversed(state.reviews) if one.id == review_id)
+            name = review.attempt.lead.id if review.attempt else "the track"
+            if not review.ended:
+                return about(name, "review", f"by {review.agent}", "dim")
+            findings = review.judgement.findings if review.judgement else []
+            said = one_line(": ".join([review.ending, *findings[:1]]))
+            return about(name, "review", said, "green" if review.ending == "pass" else "yellow")
         case entries.NeedAdded(worker_id, needed):
             return about(state.in_flight[worker_id].lead.id, "needs", one_line(needed), "yellow")
         case entries.TaskProposed(title=suggested):

@@ -19,7 +19,7 @@ from conductor.journal.entries import WorkerStarted
 from conductor.journal.message import Entry, Message
 from conductor.journal.values import Usage
 from conductor.schedule import decide
-from conductor.schedule.records import Attempt, TaskRecord
+from conductor.schedule.records import Attempt, Review, TaskRecord
 from conductor.states import TaskState
 from conductor.text import one_line, printable
 from conductor.track.store import TrackStore
@@ -81,9 +81,9 @@ def render(store: TrackStore, height: int, now: float) -> RenderableType:
     spend = store.usage_so_far()
 
     working = [_worker_row(store, state.in_flight[name], live, now) for name, live in lives.items()]
-    landing = [
-        _landing_row(attempt, now) for attempt in state.in_flight.values() if not attempt.is_at_work
-    ]
+    working += [_review_row(store, review, now) for review in state.reviewing.values()]
+    elsewhere = {*state.at_work, *(review.attempt for review in state.reviewing.values())}
+    landing = [_landing_row(one, now) for one in state.in_flight.values() if one not in elsewhere]
     idle = sorted(
         (task for task in state.tasks.values() if not task.is_settled and not task.attempt),
         key=lambda task: _urgency(store, task),
@@ -163,10 +163,19 @@ def _worker_row(store: TrackStore, attempt: Attempt, live: Activity, now: float)
     return Row(TaskState.RUNNING, _title(attempt.lead), figures.rstrip(), detail)
 
 
+def _review_row(store: TrackStore, review: Review, now: float) -> Row:
+    title = _title(review.attempt.lead) if review.attempt else "the whole track"
+    activity = store.bus.mailbox(review.id).activity().activity
+    detail = " · ".join(filter(None, [f"review by {review.agent}", activity]))
+    return Row(TaskState.LANDING, title, f"{format_duration(round(now - review.began)):>5}", detail)
+
+
 def _landing_row(attempt: Attempt, now: float) -> Row:
     is_checking = bool(attempt.spans) and attempt.spans[-1].end is None
     waited = format_duration(round(now - (attempt.exit_time or now)))
     detail = "checking" if is_checking else "in the queue"
+    if attempt.awaits_review:
+        detail = "waits for its reviewer"
     return Row(TaskState.LANDING, _title(attempt.lead), f"{waited:>5} #{attempt.number}", detail)
 
 

@@ -29,6 +29,8 @@ def plan_json(track: Track, settings: Settings) -> Json:
             ("setup", settings.setup),
             ("worker", settings.worker_cmd),
             ("verify", settings.verify),
+            ("review", settings.review_cmd),
+            ("notify", settings.notify),
         ]
         if command
     ]

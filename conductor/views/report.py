@@ -13,7 +13,7 @@ from conductor.durations import format_duration
 from conductor.files import Json
 from conductor.graphs import graph_of, levels
 from conductor.journal.values import Usage
-from conductor.schedule.records import Attempt
+from conductor.schedule.records import Attempt, Review
 from conductor.schedule.state import State
 from conductor.states import Outcome
 from conductor.text import one_line, printable
@@ -34,14 +34,21 @@ _BAR_KINDS = {
 
 
 class Bar(NamedTuple):
-    kind: str  # work, retried, restarted, lock, queue or check
+    kind: str  # work, retried, restarted, lock, review, queue or check
     start: float
     end: float
     label: str
     hint: str
 
 
-def _timeline(attempts: list[Attempt], now: float) -> tuple[dict[str, list[Bar]], float]:
+def _review_bar(review: Review, name: str, origin: float, now: float) -> Bar:
+    hint = f"{name}: review by {review.agent}: {review.ending}"
+    return Bar("review", review.began - origin, (review.end_time or now) - origin, name, hint)
+
+
+def _timeline(
+    attempts: list[Attempt], track_reviews: list[Review], now: float
+) -> tuple[dict[str, list[Bar]], float]:
     """Bars by lane, in seconds from the start, and the whole length."""
     slots: defaultdict[int, list[Bar]] = defaultdict(list)
     landings: list[list[Bar]] = []
@@ -76,6 +83,8 @@ def _timeline(attempts: list[Attempt], now: float) -> tuple[dict[str, list[Bar]]
             )
             for span in attempt.spans
         ]
+        for review in attempt.reviews:
+            slots[review.slot].append(_review_bar(review, name, origin, now))
         slots[attempt.slot] += [work, *(bar for bar in spans if bar.kind == "lock")]
         if checks := [bar for bar in spans if bar.kind == "check"]:
             queue = Bar(
@@ -88,6 +97,10 @@ def _timeline(attempts: list[Attempt], now: float) -> tuple[dict[str, list[Bar]]
             if lane is None:
                 landings.append(lane := [])
             lane += [queue, *checks]
+    for review in track_reviews:
+        if review.began - busy_until <= _LONGEST_GAP and review.began >= origin:
+            slots[review.slot].append(_review_bar(review, "track", origin, now))
+            busy_until = max(busy_until, review.end_time or now)
     lanes = {f"slot {slot}": slots[slot] for slot in sorted(slots)}
     return lanes | {f"check {n}": lane for n, lane in enumerate(landings, 1)}, max(
         busy_until - origin, 0.001
@@ -133,10 +146,13 @@ def report_html(store: TrackStore, brief: Json, critical: list[str]) -> str:
         if state.attempts
         else 0
     )
-    lanes, length = _timeline(state.attempts, now)
+    lanes, length = _timeline(
+        state.attempts, [one for one in state.reviews if not one.attempt], now
+    )
     spend: defaultdict[str, Usage] = defaultdict(Usage)
     for attempt in state.attempts:
-        spend[attempt.lead.id] = spend[attempt.lead.id].plus(attempt.usage)
+        for usage in [attempt.usage, *(review.usage for review in attempt.reviews)]:
+            spend[attempt.lead.id] = spend[attempt.lead.id].plus(usage)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,

@@ -111,6 +111,8 @@ def waits_for(state: State, attempt: Attempt) -> str:
     """What a running worker is waiting for, if anything."""
     if wait := attempt.lock_wait:
         return f"lock {wait.resource}, held by {_name_of(state, str(wait.held_by))}"
+    if attempt.awaits_review:
+        return "its review"
     return "its check" if attempt.check_requests and attempt.is_at_work else ""
 
 
@@ -126,6 +128,7 @@ def serial_seconds(attempts: list[Attempt]) -> float:
         total += (attempt.exit_time or attempt.began) - attempt.began
         last_check = next((seconds for kind, seconds in reversed(spans) if kind == "check"), 0.0)
         total += last_check if attempt.check_seconds is None else attempt.check_seconds
+        total += sum((one.end_time or one.began) - one.began for one in attempt.reviews)
         total -= sum(seconds for kind, seconds in spans if kind == "lock")
     return total
 
@@ -186,6 +189,7 @@ def task_json(store: TrackStore, task: TaskRecord) -> Json:
         "attempts": task.attempts,
         "starts": len(task.history),
         "verified": result.verified,
+        "review": result.review,
         "commit_sha": result.commit_sha,
         "files_modified": result.files_modified,
         "undeclared_files": result.undeclared_files,

@@ -45,23 +45,16 @@ def _is_live(store: TrackStore, attempt: Attempt) -> bool:
 
 
 def _attempt(store: TrackStore, attempt: Attempt, is_raw: bool, follows: bool) -> Iterator[bytes]:
-    agent = AGENTS[attempt.agent]() if attempt.agent in AGENTS else None
     if not is_raw:
         where = f" on {attempt.host}" if attempt.host else ""
         yield _readable(
             f"--- {attempt.lead.id}, attempt {attempt.number} ({attempt.worker_id}){where} ---\n"
         )
-    for line in _lines(
-        store.bus.log(attempt.worker_id), lambda: follows and _is_live(store, attempt)
-    ):
-        text = line.decode(errors="replace")
-        if text.startswith(FIRST_LINE):  # an agent's name does not tell whether it spoke ACP
-            agent = Acp()
-        yield (
-            line
-            if is_raw
-            else _readable("".join(f"{t}\n" for t in agent.feed(text) if t) if agent else text)
-        )
+    lines = _lines(store.bus.log(attempt.worker_id), lambda: follows and _is_live(store, attempt))
+    yield from lines if is_raw else _in_words(lines, attempt.agent)
+    for review in () if is_raw else attempt.reviews:
+        yield _readable(f"--- review by {review.agent} ({review.id}): {review.ending} ---\n")
+        yield from _in_words(_lines(store.bus.log(review.id), lambda: False), review.agent)
     for part in () if is_raw else ("setup", "check"):
         log = store.bus.log(attempt.worker_id, part)
         if log.exists() and log.stat().st_size:
@@ -71,6 +64,14 @@ def _attempt(store: TrackStore, attempt: Attempt, is_raw: bool, follows: bool) -
             )
     if not is_raw and attempt.outcome:
         yield _readable(f"--- {attempt.ending} ---\n")
+
+
+def _in_words(lines: Iterator[bytes], agent_name: str | None) -> Iterator[bytes]:
+    agent = AGENTS[agent_name]() if agent_name in AGENTS else None
+    for text in (line.decode(errors="replace") for line in lines):
+        if text.startswith(FIRST_LINE):  # an agent's name does not tell whether it spoke ACP
+            agent = Acp()
+        yield _readable("".join(f"{t}\n" for t in agent.feed(text) if t) if agent else text)
 
 
 def _readable(text: str) -> bytes:

@@ -3,10 +3,13 @@
 import os
 from itertools import count
 from pathlib import Path
+from typing import Literal
 
 from conductor.files import remove_folder
 from conductor.workspace.source import Source
 from conductor.workspace.worktree import Worktree
+
+Purpose = Literal["work", "check", "review"]
 
 
 class WorktreePool:
@@ -15,12 +18,12 @@ class WorktreePool:
         self.folder = folder
         self._leased: set[Path] = set()
 
-    def lease(self, path: Path | None = None, for_check: bool = False) -> Worktree:
+    def lease(self, path: Path | None = None, purpose: Purpose = "work") -> Worktree:
         """The lowest-numbered free one, which is the likeliest to be warm; or the one at `path`.
 
         Checks have their own, so that none passes on an ignored file that a worker left.
         """
-        prefix = "conductor-check" if for_check else "conductor"
+        prefix = "conductor" if purpose == "work" else f"conductor-{purpose}"
         names = (self.folder / f"{prefix}-{number}" for number in count(1))
         path = path or next(name for name in names if name not in self._leased)
         self._leased.add(path)

@@ -6,7 +6,7 @@ So one that raises Misfit has changed nothing. Importing a module of steps regis
 
 from conductor.journal import entries
 from conductor.journal.message import ORCHESTRATOR, USER, Entry, Message, Misfit, timestamp
-from conductor.schedule.fold import attempts, decisions, requests, runs, tasks  # noqa: F401
+from conductor.schedule.fold import attempts, decisions, requests, reviews, runs, tasks  # noqa: F401
 from conductor.schedule.fold.steps import step
 from conductor.schedule.state import State
 

@@ -10,12 +10,13 @@ from conductor.schedule.fold.steps import (
     close_span,
     end_attempt,
     open_span,
+    restart_back_off,
     step,
     task_named,
 )
 from conductor.schedule.records import Attempt, Span
 from conductor.schedule.state import State
-from conductor.states import AttemptPhase, Outcome, TaskState
+from conductor.states import AttemptPhase, Outcome, RestartCause, TaskState
 
 
 @step.register(entries.TaskBlocked)
@@ -127,21 +128,14 @@ def _land(state: State, attempt: Attempt, result: Result, now: float) -> None:
         task.duration = ((attempt.exit_time or now) - attempt.began) / len(attempt.tasks)
         task.error = task.why_not_landed = task.work = task.work_ref = None
         task.must_mend = task.must_change = False
-        task.rejections, task.needs = [], []
+        task.rejections, task.needs, task.findings, task.review_rounds = [], [], [], 0
         if agent := task.spec.agent:
-            _restart_back_off(state, attempt.stand_ins.get(agent, agent), now)
+            restart_back_off(state, attempt.stand_ins.get(agent, agent), now)
     if attempt.is_superseded:
         state.forget_frontier()
         return
     for task in attempt.tasks:
         frontier.settle(task)
-
-
-def _restart_back_off(state: State, agent: str, now: float) -> None:
-    """A pause in force stays: the work that landed was done before the limit was hit."""
-    if agent in state.pauses:
-        pause = state.pauses[agent]
-        state.pauses[agent] = pause._replace(in_a_row=int(pause.until > now))
 
 
 @step.register
@@ -178,6 +172,7 @@ def _requeued(entry: entries.TaskRequeued, state: State, message: Message) -> No
     for task in attempt.tasks:
         task.repeats_attempt = True
         task.restarts += entry.is_counted
+        task.review_rounds += entry.cause is RestartCause.REVIEW
         task.why_not_landed = entry.reason or task.why_not_landed
         task.extra_locks = list(dict.fromkeys([*task.extra_locks, *entry.locks]))
 

@@ -14,7 +14,8 @@ def _approved(entry: entries.Approved, state: State, message: Message) -> None:
     if not task or not task.is_open or task.spec.digest != entry.digest:
         return
     frontier = state.frontier
-    task.is_accepted = task.can_land and not entry.note
+    # To a worker's "no change", a note is an answer. A reviewer is overruled with or without one.
+    task.is_accepted = task.can_land and (bool(task.history[-1].reviews) or not entry.note)
     if (task.question or entry.note) and not task.is_accepted:
         task.answers.append((task.question, entry.note or "Go ahead as you think best."))
     if task.can_land:

@@ -69,3 +69,10 @@ def propose(state: State, title: str, details: str, from_task: str | None) -> No
     if title and all(title.casefold() != other.title.casefold() for other in state.proposals):
         name = f"proposal-{len(state.proposals) + 1}"
         state.proposals.append(Proposal(name, title, details, from_task))
+
+
+def restart_back_off(state: State, agent: str, now: float) -> None:
+    """A pause in force stays: the work that landed was done before the limit was hit."""
+    if agent in state.pauses:
+        pause = state.pauses[agent]
+        state.pauses[agent] = pause._replace(in_a_row=int(pause.until > now))

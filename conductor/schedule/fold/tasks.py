@@ -43,7 +43,7 @@ def _bring_up_to_date(task: TaskRecord, planned: PlannedTask) -> None:
     if planned.is_reworded:
         open_again(task)
         outdate(task, RestartCause.TASK_EDITED)
-        task.is_approved, task.needs = False, []
+        task.is_approved, task.needs, task.review_rounds = False, [], 0
     task.needs_approval |= planned.needs_approval
     if planned.state in (TaskState.DONE, TaskState.SKIPPED):
         task.final_state, task.question, task.must_mend = planned.state, None, False

@@ -9,6 +9,7 @@ from conductor.errors import PlanError
 from conductor.plan.formats.markdown.document import split_lines
 from conductor.plan.formats.markdown.marks import append_to_line
 from conductor.plan.model import NewTask, Task
+from conductor.text import fenced
 
 _BULLET = re.compile(r"([ \t]*+)([-*+])?")
 _HEADING = re.compile(r"[ \t]*+(#++) ")
@@ -44,8 +45,7 @@ def _forms(
     title = new.title.replace("<!--", "&lt;!--").replace("`", "'")
     caption = f"{title} <!-- id: {new.id} --> <!-- added: yes -->"
     # In a fence, nothing is read as a key, a box or a dependency.
-    fence = "~" * max([3, *(len(run) + 1 for run in re.findall("~+", new.details))])
-    details = [f"{fence}text", *new.details.splitlines(), fence] if new.details else []
+    details = fenced(new.details).splitlines() if new.details else []
     bullet = _BULLET.match(lines[neighbour.line - 1])
     assert bullet
     if not neighbour.boxes and bullet[2]:

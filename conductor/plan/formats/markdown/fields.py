@@ -27,6 +27,7 @@ _KEYS = (
         "depends_on",
         "lands_with",
         "gate",
+        "review",
     ),
     *("acceptance", "task_instructions", "timeout", "stale_after", "retries", "estimated_duration"),
 )
@@ -194,6 +195,8 @@ class FieldReader:
             task.lands_alone = not task.lands_with
         elif key == "gate":
             task.gate = _as_flag(value)
+        elif key == "review":
+            self._set_review(task, _as_prose(value), line)
         elif key in ("timeout", "stale_after"):
             if not (seconds := parse_duration(_as_text(value))):
                 raise ConductorError("it must be above zero.")
@@ -208,6 +211,12 @@ class FieldReader:
             self._warnings.append(
                 Remark(line, f"unknown key '{key}' is ignored. Did you mean '{meant}'?")
             )
+
+    def _set_review(self, task: Task, text: str, line: int) -> None:
+        try:
+            task.review = _as_flag(text)
+        except ConductorError as error:  # people also leave remarks in this form
+            self._warnings.append(Remark(line, f"`review` is ignored: {error}"))
 
     def _set_estimate(self, task: Task, text: str, line: int) -> None:
         try:

@@ -1,0 +1,1 @@
+"""A second agent judges whether the work was done as asked."""
