@@ -55,6 +55,7 @@ class Outcome(StrEnum):
 
 
 class RestartCause(StrEnum):
+    AHEAD = "ahead of plan order"
     BROKEN_TIP = "broken tip"
     BUDGET = "budget"
     CONFLICT = "conflict"
@@ -84,7 +85,7 @@ class HaltReason(StrEnum):
     RED = "red"
     """It began from red, and `verify` has still not passed."""
     PLAN = "plan"
-    """The plan has gained an open box, in a version that could not be taken in."""
+    """The plan asks for more work, in a version that could not be taken in."""
 
 
 class ExitCode(IntEnum):

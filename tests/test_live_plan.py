@@ -158,3 +158,61 @@ def test_in_a_shared_folder_a_task_cannot_be_made_to_vanish(project):
     project.plan(task("b", "touch b", deps="a"), task("a", "sed -i '/Do [b]/d' \"$CONDUCTOR_TRACK_DIR/plan.md\""))
     result = project.execute()
     assert (project.root / "b").exists() and any("It lacks b" in note for note in result.json["warnings"])
+
+
+@pytest.mark.parametrize(("old", "new"), [("x + 1", "x - 1"), ("[ ] drop it", "[-] drop it")])
+def test_an_edit_that_the_run_died_over_still_restarts_the_task_with_its_work(repo, old, new):
+    repo.plan(task("a") + "  - return x + 1\n  - [ ] drop it\n")
+    run = start_agents(repo, "a")
+    save(repo, old, new)
+    repo.await_message("DRAFT_SEEN")
+    run.kill()
+    repo.flag("go")
+    repo.execute("--worker-cmd", AGENT)
+    assert len(repo.read("a.txt").split()) == 2 and new in repo.prompts("a")[1] and repo.landed() == ["a"]
+
+
+def test_new_words_in_a_version_that_is_refused_get_no_tick(repo):
+    repo.plan(task("a") + "  - red\n")
+    run = start_agents(repo, "a")
+    repo.plan(repo.plan_text.replace("red", "blue"), task("b", agent="nobody"))
+    repo.flag("go")
+    assert run.finish(3).json["reason"] == "plan" and "[x]" not in repo.plan_text
+    save(repo, "<!-- agent: nobody -->", "")
+    repo.execute("--worker-cmd", AGENT)
+    assert "blue" in repo.prompts("a")[1]
+
+
+def test_a_stash_is_no_edit(repo):
+    repo.plan(task("a", "echo old > a"), task("b", f"{signal_('in')}; {await_('go')}", deps="a"))
+    repo.commit()
+    save(repo, "echo old", "echo new")
+    run = repo.start()
+    until(lambda: "[~] Do b" in repo.plan_text)
+    repo.git("stash")
+    await_note(repo, "as git has it")
+    repo.git("stash", "pop")
+    repo.flag("go")
+    run.finish()
+    assert repo.read("a") == "new\n" and repo.landed() == ["a"]
+
+
+def test_an_editors_stale_copy_undoes_neither_ticks_nor_a_rejection(repo):
+    repo.plan(task("a", f"{tally()}; touch a"), task("gate", gate="true", deps="a"))
+    in_editor = repo.plan_text
+    repo.execute(code=3)
+    repo.run("reject", "t", "gate", "--note", "Wrong")
+    run = start_agents(repo, "gate-fix")
+    repo.plan(in_editor, task("new", "true"))
+    await_note(repo, "new: new")
+    repo.flag("go")
+    assert run.finish(3).states["gate-fix"] == "done"
+    assert repo.tallies() == ["a", "gate-fix"] and repo.plan_text.count("[x]") == 2
+
+
+def test_a_retitled_task_keeps_its_work_though_another_takes_its_place(repo):
+    repo.plan("- [ ] Write parser\n")
+    run = start_agents(repo, "1.1")
+    repo.plan("- [ ] Update licence <!-- run: touch licence -->\n- [~] Write the parser\n")
+    repo.flag("go")
+    assert "1.1.txt" in run.finish().tasks["1.2"]["files_modified"]

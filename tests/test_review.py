@@ -123,7 +123,7 @@ def test_a_review_takes_a_slot_and_is_not_repeated_when_the_queue_rebuilds(repo)
     alone = f'mkdir "$FLAGS/slot-$CONDUCTOR_SLOT" && [ $CONDUCTOR_SLOT -lt 2 ] || {signal_("crowded")}'
     leave = 'rm -r "$FLAGS/slot-$CONDUCTOR_SLOT"'
     worker = f"{alone}; [ $CONDUCTOR_TASK_ID = bad ] || {await_('checking')}; {WRITER}; {leave}"
-    check = f"if [ -e bad.txt ]; then {signal_('checking')}; [ ! -e good.txt ] || {signal_('behind')}; {await_('behind')}; false; fi"
+    check = f"if [ -e bad.txt ]; then {signal_('checking')}; [ ! -e good.txt -a ! -e third.txt ] || {signal_('behind')}; {await_('behind')}; false; fi"
     given = options(repo, f"{alone}; {PASS}; {leave}", worker=worker)
     result = repo.execute(*given, "-j", "2", "--verify", check, code=1)
     assert result.states == {"bad": "failed", "good": "done", "third": "done"}

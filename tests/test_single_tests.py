@@ -139,7 +139,8 @@ def test_a_chain_goes_on_past_failing_tests_alone(tmp_path, command, code):
 def test_a_set_up_is_not_proved_by_tests_that_cannot_even_be_imported(repo):
     with_suite(repo, f"{PYTEST} --continue-on-collection-errors")
     repo.program("claude", "exit 1")
+    repo.commit()
     assert "known failures: test_" in repo.run("doctor", "--deep").out
-    repo.write("test_suite.py", "import a_package_that_setup_forgot")
+    repo.write("test_soup.py", "import a_package_that_setup_forgot")
     repo.commit()
     assert "No test could be run" in repo.run("doctor", "--deep", code=2).out

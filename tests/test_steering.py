@@ -66,6 +66,17 @@ def test_no_change_after_a_rejection_goes_to_the_person(repo, isolation):
     assert repo.execute(*options, NO_CHANGE).tasks["a"]["commit_sha"] == first and len(repo.tallies()) == 3
 
 
+def test_a_note_outlives_an_edit_of_the_plan_and_a_repair_follows_a_parallel_phase(repo):
+    repo.plan("## Phase 1\n<!-- execution: parallel -->\n- [ ] Build\n- [ ] Manual verification <!-- id: gate -->\n")
+    repo.execute("--worker-cmd", WRITER, code=3)
+    repo.run("reject", "t", "1.1", "--note", "It ignores tax")
+    repo.run("reject", "t", "gate", "--note", "And more")
+    repo.plan(repo.plan_text.replace("- [ ] Build\n", "- [ ] First\n- [ ] Build\n  - with care\n"))
+    assert repo.run("plan", "t", "--json").tasks["gate-fix"]["depends_on"] == ["1.1", "1.2"]
+    repo.execute("--worker-cmd", WRITER, code=3)
+    assert "It ignores tax" in repo.prompts("1.2")[0]
+
+
 def test_during_a_run_a_rejected_worker_restarts_with_its_work_and_a_done_task_runs_again(repo):
     repo.plan(task("quick"), task("slow"))
     waits = once("in", await_("never"))

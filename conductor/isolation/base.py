@@ -112,6 +112,10 @@ class Isolation(ABC):
     async def begin(self, has_crashed: bool) -> None:
         """Makes ready what the first worker starts from."""
 
+    def is_put_there_by_git(self, plan_source: bytes) -> bool:
+        """Is this version of the plan the work of a stash or a switch, and no edit?"""
+        return False
+
     @abstractmethod
     async def prepare(self, folder: WorkFolder, attempt: Attempt) -> dict[str, str]:
         """Readies the folder for the attempt's worker. Returns the conflicts that it is handed."""

@@ -169,6 +169,14 @@ class Worktrees(Isolation):
         await self._watch.report_uncommitted_work()
         self._verifier.start(self.branch.tip)
 
+    def is_put_there_by_git(self, plan_source: bytes) -> bool:
+        track, branch = self._track, self._store.state.branch
+        path = track.to_git(track.relative(track.plan))
+        if self._git.content("HEAD", path) != plan_source:
+            return False
+        has_switched = self._checkout.current_branch() != branch.target
+        return has_switched or self._git.content(str(branch.base), path) == plan_source
+
     async def prepare(self, folder: WorkFolder, attempt: Attempt) -> dict[str, str]:
         tip, verifier = self.branch.tip, self._verifier
         # An agent carries on from its own work. A command starts clean, or would do its deed twice.

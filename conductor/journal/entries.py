@@ -108,6 +108,16 @@ class PlanRead(OrchestratorEntry, frozen=True):
     groups: dict[str, list[str]]
 
 
+class DraftSeen(OrchestratorEntry, frozen=True):
+    """The plan has been saved during the run, or is back at the version that the run follows.
+
+    If no `PlanRead` follows a draft, the next writer takes it in as this run would have.
+    """
+
+    TYPE = "DRAFT_SEEN"
+    is_withdrawn: bool = False
+
+
 class RunStarted(Policy, OrchestratorEntry, frozen=True):
     """Opens the failed tasks again. With no `RunEnded`, the next run ends its stray processes."""
 

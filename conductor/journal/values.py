@@ -23,6 +23,8 @@ class TaskSpec(Struct, frozen=True, omit_defaults=True):
     locks: list[str] = []
     unit: list[str] = []
     gate: bool = False
+    is_blocking: bool = True
+    has_guessed_deps: bool = False
     estimate: float | None = None
     agent: str | None = None  # None for a command
     group: str | None = None
@@ -31,6 +33,7 @@ class TaskSpec(Struct, frozen=True, omit_defaults=True):
     reviewer: str | None = None  # the agent that reviews its changes, if one does
     has_positional_id: bool = field(default=False, name="is_positional")
     title_digest: str = field(default="", name="gist")
+    text_digest: str = ""  # finer than `digest`, whose rules are fixed
 
 
 class PlannedTask(TaskSpec, frozen=True, omit_defaults=True):

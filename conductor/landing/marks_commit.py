@@ -1,15 +1,12 @@
 """Commits the plan and its metadata, where they differ only by what Conductor has written."""
 
-from contextlib import suppress
-
 from conductor.errors import ConductorError
 from conductor.landing.checks import CheckFailed
 from conductor.landing.commits import Committer
 from conductor.landing.hooks import HooksRefuseAll
-from conductor.plan.adding import with_task
 from conductor.plan.marks import MarkedText
 from conductor.plan.metadata import Metadata
-from conductor.plan.model import NewTask
+from conductor.track.added import with_added_tasks
 from conductor.track.store import TrackStore
 from conductor.waiting import off_loop
 from conductor.workspace.checkout import Checkout
@@ -52,7 +49,7 @@ def _has_only_our_changes(store: TrackStore, checkout: Checkout, commit: str, pa
     try:
         if file.name == "metadata.json":
             return Metadata(committed, path).differs_only_in_progress(Metadata(current, path))
-        committed = _with_added_tasks(store, committed)
+        committed = with_added_tasks(store, committed)
         before, now = MarkedText(committed, path, str(root)), MarkedText(current, path, str(root))
     except ConductorError:
         return False
@@ -64,15 +61,3 @@ def _has_only_our_changes(store: TrackStore, checkout: Checkout, commit: str, pa
         if (mark := now.mark_of(new)) and mark != before.mark_of(old):
             before.set(old, mark)
     return before.encode() == current
-
-
-def _with_added_tasks(store: TrackStore, source: bytes) -> bytes:
-    track = store.track
-    for added in store.state.added:
-        if added.task_id in store.state.tasks:
-            new = NewTask(added.task_id, added.title, added.details)
-            with suppress(ConductorError):  # it has been committed already
-                source, _ = with_task(
-                    source, track.relative(track.plan), track.root, new, added.before
-                )
-    return source

@@ -129,8 +129,8 @@ class Verifier:
         failing = run.report.named(Status.FAILED)
         if run.report.has_only_errors:
             raise CheckFailed(
-                "No test could be run, so the check would vouch for nothing. If the plan is to mend "
-                f"that, run with --from-red. The check `{verify}` {run.exit.describe()}"
+                "No test could be run, so the check would vouch for nothing. If the plan is to "
+                f"mend that, run with --from-red. The check `{verify}` {run.exit.describe()}"
             )
         return f"changes need not mend these known failures: {some(failing)}" if failing else None
 

@@ -2,23 +2,18 @@
 
 import asyncio
 import os
-import re
 import time
 from contextlib import suppress
 
 from conductor.errors import ConductorError, explain
-from conductor.journal.entries import PlanRead, TaskSkipped
-from conductor.journal.values import PlannedTask
-from conductor.orchestrator.preflight import Prepared, require_workable
-from conductor.plan import versions
-from conductor.plan.model import Plan
-from conductor.plan.reader import load_plan, plan_source
-from conductor.schedule.matching import Edit
+from conductor.files import replace_user_file
+from conductor.journal.entries import DraftSeen, TaskSkipped
+from conductor.orchestrator.draft import Draft
+from conductor.orchestrator.preflight import Prepared
+from conductor.plan.reader import plan_source
 from conductor.schedule.records import Attempt, TaskRecord
-from conductor.states import TaskState
-from conductor.text import some
+from conductor.track.added import with_added_tasks
 from conductor.track.mirrors import Mirrors
-from conductor.track.sync import sync_plan
 
 STILLNESS = 2.5
 
@@ -31,24 +26,26 @@ class LivePlan:
 
     def __init__(self, prepared: Prepared, mirrors: Mirrors) -> None:
         self.plan = prepared.plan
-        self.being_edited: set[TaskRecord] = set()
         self._prepared = prepared
         self._store = prepared.store
-        self._state = prepared.store.state
         self._mirrors = mirrors
         self._stillness = STILLNESS
-        self._status: tuple[int, ...] | None = None  # of the file, at the last look
-        self._draft: bytes | None = None  # stays after a refusal
-        self._refused: bytes | None = None  # a draft that gets the marks all the same
-        self._saved_at: float | None = None  # of a draft that is still to be decided on
+        self._file_status: tuple[int, ...] | None = None  # at the last look
+        self._waiting: Draft | None = None
+        self._refused: Draft | None = None  # and still on disk
+        self._marked: Draft | None = None  # a refused one that gets the marks all the same
 
     @property
     def is_still(self) -> bool:
-        return self._saved_at is None
+        return self._waiting is None
+
+    @property
+    def being_edited(self) -> set[TaskRecord]:
+        return self._waiting.touched if self._waiting else set()
 
     @property
     def has_unseen_task(self) -> bool:
-        return self._draft is not None and versions.has_new_open_box(self.plan.source, self._draft)
+        return self._refused is not None and self._refused.asks_for_more
 
     def stop_waiting(self) -> None:
         """For a run that is halting, and so starts nothing that is half typed."""
@@ -56,12 +53,15 @@ class LivePlan:
 
     def look(self, is_thorough: bool = False) -> None:
         """A thorough look does not go by the file's times, which are coarse."""
-        status = self._file_status()
-        if is_thorough or status != self._status:
-            has_changed, self._status = status != self._status, status
-            self._read(has_changed)
-        if self._saved_at is not None and time.monotonic() - self._saved_at >= self._stillness:
-            self._decide()
+        status: tuple[int, ...] = ()
+        with suppress(OSError):
+            found = os.stat(self._store.track.plan)
+            status = found.st_ino, found.st_ctime_ns, found.st_size
+        if is_thorough or status != self._file_status:
+            was_saved, self._file_status = status != self._file_status, status
+            self._read(was_saved)
+        if self._waiting and time.monotonic() - self._waiting.seen_at >= self._stillness:
+            self._decide(self._waiting.source)
 
     async def until_decided(self, attempt: Attempt) -> None:
         """Returns once no draft is waiting that would change the attempt's tasks."""
@@ -70,130 +70,61 @@ class LivePlan:
             await asyncio.sleep(0.1)
             self.look()
 
-    def _file_status(self) -> tuple[int, ...]:
-        with suppress(OSError):
-            status = os.stat(self._store.track.plan)
-            return status.st_ino, status.st_ctime_ns, status.st_size
-        return ()
-
-    def _read(self, has_changed: bool) -> None:
+    def _read(self, was_saved: bool) -> None:
         source = b""
-        with suppress(ConductorError, OSError):  # `_decide` says what is wrong
+        with suppress(ConductorError, OSError):  # the draft says what is wrong
             source = plan_source(self._store.track)
+        known = self._waiting or self._refused
         if source == self._mirrors.plan_source:
-            if self._draft is not None:
+            if known and known is not self._marked:
                 self._mirrors.refresh()
-            self._draft, self._saved_at, self.being_edited = self._refused, None, set()
-        elif has_changed or source != self._draft:
-            self._draft, self._saved_at = source, time.monotonic()
-            self._weigh(source)
+            self._waiting, self._refused = None, self._marked
+        elif was_saved or not known or source != known.source:
+            draft = Draft(self._prepared, self.plan, source)
+            if draft.is_only_marks:
+                self._follow(draft)
+            else:
+                self._waiting = draft
+        has_draft = bool(self._waiting or self._refused)
+        if has_draft != self._store.state.has_draft:
+            self._store.record(DraftSeen(is_withdrawn=not has_draft))
 
-    def _weigh(self, draft: bytes) -> None:
-        """Finds the tasks that it would change. One that changes none need not wait."""
-        self.being_edited = set(self._state.tasks.values())
-        with suppress(ConductorError, OSError):
-            plan, entry, _ = self._understand(draft)
-            kept = {task.continues for task in entry.tasks if self._keeps(task)}
-            self.being_edited = {task for task in self.being_edited if task.id not in kept}
-            if not self.being_edited and versions.differ_only_in_marks(self.plan.source, draft):
-                self._follow(plan)
-
-    def _keeps(self, task: PlannedTask) -> bool:
-        if not task.continues or task.is_reworded:
-            return False
-        record = self._state.tasks[task.continues]
-        if record.is_settled or task.state in (TaskState.DONE, TaskState.SKIPPED):
-            return record.final_state is task.state
-        was_marked_held = record.is_held and not (record.question or record.needs_approval)
-        if was_marked_held != (task.state is TaskState.WAITING and not record.is_approved):
-            return False
-        return bool(record.attempt) or (task.depends_on, task.locks, task.unit) == (
-            record.spec.depends_on,
-            record.spec.locks,
-            record.spec.unit,
-        )
-
-    def _understand(self, draft: bytes) -> tuple[Plan, PlanRead, list[str]]:
-        prepared, track = self._prepared, self._store.track
-        plan = load_plan(track, prepared.settings.verify, draft or plan_source(track))
-        texts = {task.id: task.exact_text for task in self.plan.tasks.values()}
-        edit = Edit(texts, may_be_a_workers=not prepared.isolation.has_worktrees)
-        return plan, *sync_plan(self._store, plan, prepared.chooser, edit)
-
-    def _decide(self) -> None:
-        assert self._draft is not None
-        self._saved_at, self.being_edited = None, set()
+    def _decide(self, source: bytes) -> None:
+        draft = Draft(self._prepared, self.plan, source)  # anew, as the state has moved on
+        self._waiting = None
         try:
-            plan, entry, notes = self._understand(self._draft)
-            self._require_whole(plan, entry)
-            self._refused = self._draft
-            self._mirrors.follow(plan)
-            self._require_harmless(entry)
-            require_workable(self._prepared._replace(plan=plan), entry)
+            draft.require_a_persons_whole_save()
+            if self._put_back_added_tasks(draft):
+                return
+            self._marked = draft
+            self._mirrors.follow(draft.plan)
+            draft.require_workable()
         except (ConductorError, OSError) as error:
+            self._refused = draft
             self._store.notice(
                 "The plan cannot be used as it is saved now, so the run keeps to the last good "
                 f"one. {explain(error)}"
             )
             return
-        notes = [*self._describe(entry), *notes, *_new_warnings(self.plan, plan)]
-        skipped = [TaskSkipped(task.id) for task in entry.tasks if self._is_newly_skipped(task)]
-        self._follow(plan)
-        self._store.record(entry, *skipped)
+        notes, skipped = draft.notes(), draft.newly_skipped()
+        self._follow(draft)
+        self._store.record(draft.entry, *map(TaskSkipped, skipped))
         for note in notes:
             self._store.notice(note)
 
-    def _follow(self, plan: Plan) -> None:
-        self.plan, self._draft, self._refused, self._saved_at = plan, None, None, None
-        self._mirrors.follow(plan)
-
-    def _is_newly_skipped(self, task: PlannedTask) -> bool:
-        was_skipped = not task.continues or self._state.tasks[task.continues].is_skipped
-        return task.state is TaskState.SKIPPED and not was_skipped
-
-    def _lost(self, entry: PlanRead) -> list[TaskRecord]:
-        found = {task.continues or task.id for task in entry.tasks}
-        return [task for name, task in self._state.tasks.items() if name not in found]
-
-    def _require_whole(self, plan: Plan, entry: PlanRead) -> None:
-        loses_work = any(task.history or task.is_done for task in self._lost(entry))
-        if versions.is_beginning_of(self.plan.source, plan.source) and (
-            loses_work or versions.ends_in_mid_line(plan.source)
-        ):
-            raise ConductorError("It looks half saved. To drop its last tasks, mark them `[-]`.")
-
-    def _require_harmless(self, entry: PlanRead) -> None:
-        names = [task.id for task in self._lost(entry) if not task.is_settled]
-        if names and not self._prepared.isolation.has_worktrees:
-            raise ConductorError(
-                f"It lacks {some(names)}, and in a shared folder a worker may have done that. "
-                "To drop a task, mark it `[-]`."
+    def _put_back_added_tasks(self, draft: Draft) -> bool:
+        """An editor's stale copy lacks them, and a person's note would be lost with them."""
+        source = with_added_tasks(self._store, draft.source, only_open=True)
+        if source == draft.source:
+            return False
+        if replace_user_file(self._store.track.plan, source, draft.source):
+            self._store.notice(
+                "A task that `reject` or `approve` had added was missing from the plan, and is "
+                "put back. To drop it, mark it `[-]`."
             )
-        only = self._state.policy.only
-        if moved := [t.id for t in entry.tasks if t.id in only and t.continues not in (None, t.id)]:
-            raise ConductorError(f"--only names {some(moved)}, which would be another task now.")
+        self._read(was_saved=True)
+        return True
 
-    def _describe(self, entry: PlanRead) -> list[str]:
-        tasks = [task for task in entry.tasks if task.state is not TaskState.DONE]
-        changes = {
-            "new": [task.id for task in tasks if not task.continues],
-            "edited": [task.id for task in tasks if task.is_reworded],
-            "skipped": [task.id for task in tasks if self._is_newly_skipped(task)],
-            "removed": [task.id for task in self._lost(entry)],
-        }
-        said = "; ".join(f"{kind}: {some(names)}" for kind, names in changes.items() if names)
-        notes = [f"The plan has changed ({said})."] if said else []
-        if held := [task.id for task in tasks if task.needs_approval]:
-            notes.append(
-                f"In a shared folder a worker may have written that, so {some(held)} waits for "
-                "`conductor approve`."
-            )
-        return notes
-
-
-def _new_warnings(old: Plan, new: Plan) -> list[str]:
-    def without_lines(warning: str) -> str:
-        return re.sub(r"(:|line )\d+", "", warning)
-
-    known = set(map(without_lines, old.warnings))
-    return [warning for warning in new.warnings if without_lines(warning) not in known]
+    def _follow(self, draft: Draft) -> None:
+        self.plan, self._waiting, self._refused, self._marked = draft.plan, None, None, None
+        self._mirrors.follow(draft.plan)

@@ -31,7 +31,7 @@ from conductor.states import HaltReason, RestartCause
 from conductor.text import safe_name
 from conductor.track.events import restore_events, tidy_bus
 from conductor.track.mirrors import Mirrors
-from conductor.track.outcomes import Restart, superseded
+from conductor.track.outcomes import Restart, fail_if_waiting_was_in_vain, superseded
 from conductor.track.store import TrackStore
 
 POLL = 0.5
@@ -199,6 +199,10 @@ class Loop:
         state, locks = self._state, self._locks
         capacity, being_edited = self._capacity(), self._live_plan.being_edited
         for start in decide.next_starts(state, time.time(), locks.taken, capacity, being_edited):
+            lead = start.tasks[0]
+            if lead.waits_for_order and fail_if_waiting_was_in_vain(self._store, lead):
+                self._wake.set()  # its slot is still free
+                continue
             name = safe_name(start.tasks[0].id)[:40].rstrip(".")
             worker_id = f"w{len(state.attempts) + 1}-{name}"
             if start.locks and not locks.try_take(worker_id, start.locks):

@@ -89,7 +89,10 @@ class Task:
     keeps_order: bool = False  # a dependency of it could not be read, so it waits for all above
 
     gate: bool = False
+    is_blocking: bool = True  # of a gate: does it hold back what follows?
     is_added: bool = False  # by `reject` or `approve`
+    has_guessed_deps: bool = False  # by `annotate`
+    contract: str = ""  # names and signatures that it shares with tasks that run beside it
     type: str = "code"
     files: list[str] = field(default_factory=list)
     inferred_files: list[str] = field(default_factory=list)  # those of `files` that come from prose
@@ -144,6 +147,11 @@ class Task:
         """Like `digest`, but unchanged by a note under the task."""
         asked = [self.wording, self.run, self.verify]
         return hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:8]
+
+    @cached_property
+    def text_digest(self) -> str:
+        """Changes with any of its text, also where `digest` does not."""
+        return hashlib.sha256(json.dumps([self.digest, self.exact_text]).encode()).hexdigest()[:8]
 
     @property
     def is_open(self) -> bool:

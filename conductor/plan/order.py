@@ -111,7 +111,7 @@ def _wanted_before(tasks: list[Task]) -> Iterator[int]:
     """For each task, all the tasks above it that it should follow."""
     members: dict[Phase, int] = {}
     held_by: dict[Phase, int] = {}  # the gates that hold a phase, and so the phases after it
-    gates = neighbours = 0
+    gates = neighbours = holding_nothing = 0
     for index, task in enumerate(tasks):
         previous, phase = tasks[index - 1], task.phase
         if not (
@@ -132,10 +132,11 @@ def _wanted_before(tasks: list[Task]) -> Iterator[int]:
         else:
             wanted = reach & ~(own if phase.execution == "parallel" else neighbours)
         held_by[phase] = inherited | (gates & reach)
-        yield wanted | held_by[phase]
+        yield (wanted | held_by[phase]) & ~holding_nothing
         members[phase] = own | 1 << index
         neighbours |= task.is_parallel << index
         gates |= task.gate << index
+        holding_nothing |= (task.gate and not task.is_blocking) << index
 
 
 def _add_implied_edges(tasks: dict[str, Task], place: dict[str, int]) -> None:

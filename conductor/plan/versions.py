@@ -1,12 +1,13 @@
 """Compares two versions of a plan as text, since the later one may not be readable."""
 
 import re
+from collections import Counter
 
 from conductor.errors import ConductorError
 from conductor.files import decode
 
 _MARK = re.compile(r"\[[ xX~/!?-]\] ?| <!-- [0-9a-f]{7,12} -->")
-_OPEN_BOX = re.compile(r"\[[ ~/!?]\]")
+_BEGINS_TASK = re.compile(r"""\[[ ~/!?]\]|^#+ +Task\b|^[\s{-]*["']?id["']? *:|<task\b""", re.I)
 
 
 def _text_of(source: bytes) -> str:
@@ -34,9 +35,10 @@ def ends_in_mid_line(source: bytes) -> bool:
     return not _text_of(source).endswith(("\n", "\r"))
 
 
-def has_new_open_box(old: bytes, new: bytes) -> bool:
-    known = {line.strip() for line in _unmarked(old).splitlines()}
-    boxes = (line for line in _text_of(new).splitlines() if _OPEN_BOX.search(line))
-    return not is_beginning_of(old, new) and any(
-        _MARK.sub("", line).strip() not in known for line in boxes
+def has_new_task_line(old: bytes, new: bytes) -> bool:
+    """Does it have an open box, a task's heading or an id that `old` lacks?"""
+    known = Counter(line.strip() for line in _unmarked(old).splitlines())
+    lines = (line for line in _text_of(new).splitlines() if _BEGINS_TASK.search(line))
+    return not is_beginning_of(old, new) and bool(
+        Counter(_MARK.sub("", line).strip() for line in lines) - known
     )

@@ -9,6 +9,7 @@ from conductor.graphs import with_ancestors
 from conductor.journal.entries import WorkerDispatched
 from conductor.journal.values import Policy, Usage
 from conductor.lock_names import any_overlap
+from conductor.schedule.plan_order import may_yet_land_above
 from conductor.schedule.records import Attempt, Pause, TaskRecord
 from conductor.schedule.state import State
 from conductor.states import ExitCode, HaltReason, Outcome
@@ -113,7 +114,8 @@ def _candidates(state: State) -> Iterable[list[TaskRecord]]:
             continue
         tasks = open_members(state, task)
         is_taken = any(member.attempt or member.is_held for member in tasks)
-        if not is_taken and not state.frontier.unmet_needs(tasks[0]):
+        is_early = tasks[0].waits_for_order and may_yet_land_above(state, tasks[0])
+        if not (is_taken or is_early or state.frontier.unmet_needs(tasks[0])):
             yield tasks
 
 
@@ -190,7 +192,8 @@ def why_cannot_need(state: State, task: TaskRecord, needed: str) -> str | None:
 def unfinished_before(state: State, gate: TaskRecord) -> list[str]:
     """The work that has to be done before a person can pass the gate."""
     before = with_ancestors(state.frontier.graph, [gate.id])
-    return [
+    unread = [added.task_id for added in state.unread_additions if added.before == gate.id]
+    return unread + [
         task.id
         for task in state.tasks.values()
         if task.id in before and not task.is_settled and not task.spec.gate

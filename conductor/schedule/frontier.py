@@ -146,7 +146,9 @@ class Frontier:
                 task.blocked_by = failed.id
 
     def _is_passable(self, task: TaskRecord) -> bool:
-        return task.is_settled or (task.spec.gate and self._defers_gates)
+        return task.is_settled or (
+            task.spec.gate and (self._defers_gates or not task.spec.is_blocking)
+        )
 
     def _reach(self, reached: list[TaskRecord]) -> None:
         for task in reached:

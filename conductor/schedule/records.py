@@ -48,6 +48,8 @@ class TaskRecord:
     repeats_attempt: bool = False  # the next start is the same attempt over again
     failures: int = 0
     restarts: int = 0
+    has_had_restart_in_order: bool = False  # the one for having failed ahead of plan order
+    waits_for_order: bool = False  # that restart is still to come
     was_retried: bool = False
     error: str | None = None
     why_not_landed: str | None = None  # of the last start, for the next prompt

@@ -49,6 +49,8 @@ class State:
         self.notified: set[str] = set()  # keys of calls for a person
         self.declined: set[str] = set()  # ids of proposals
         self.added: list[TaskAdded] = []  # to the plan, by a person's commands
+        self.unread_additions: list[TaskAdded] = []  # since the plan was last read
+        self.has_draft = False  # the plan was saved during a run, which has not taken that in
         self._frontier: Frontier | None = None
 
     @property
@@ -99,8 +101,13 @@ class State:
             if proposal.title.casefold() not in titles
         ]
 
-    def was_done_in_this_run(self, task: TaskRecord) -> bool:
-        return self.run is not None and task.done_at >= self.run.began
+    def is_tick_mislaid(self, task: TaskRecord) -> bool:
+        """For a done task whose box is empty during a run, and names no commit.
+
+        A stash or an editor's stale copy takes a tick with its commit id; an untick leaves the id.
+        """
+        is_fresh = self.run is not None and task.done_at >= self.run.began
+        return is_fresh or bool(task.result.commit_sha) or (task.spec.gate and task.is_approved)
 
     def state_of(self, task: TaskRecord) -> TaskState:
         frontier = self.frontier  # first, since building it works out who is blocked

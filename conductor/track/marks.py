@@ -3,7 +3,7 @@
 from conductor.files import replace_user_file
 from conductor.journal.entries import TicksWritten
 from conductor.plan.marks import MarkedText
-from conductor.plan.model import Mark, Plan
+from conductor.plan.model import Mark, Plan, Task
 from conductor.plan.versions import is_beginning_of
 from conductor.schedule.records import TaskRecord
 from conductor.states import TaskState
@@ -50,6 +50,8 @@ class PlanMarks:
             task = text.find(record.id, record.spec.digest, record.spec.title_digest)
             if not task or not (found := text.mark_of(task)):
                 continue
+            if record.is_done and not record.is_ticked and _has_other_words(task, record):
+                continue
             self._first_signs.setdefault(record.id, found.sign)
             wanted = self._wanted_mark(record, found, shows_running=not is_final)
             if task.state is TaskState.SKIPPED and found.sign == "-" and self._must_stay(record):
@@ -93,8 +95,8 @@ class PlanMarks:
 
     def _is_tick_overwritten(self, record: TaskRecord, found: Mark) -> bool:
         """A stale copy saved over the plan takes the commit id too; a person's untick leaves it."""
-        return (
-            found.sign != "x"
-            and not found.commit
-            and self._store.state.was_done_in_this_run(record)
-        )
+        return found.sign != "x" and not found.commit and self._store.state.is_tick_mislaid(record)
+
+
+def _has_other_words(task: Task, record: TaskRecord) -> bool:
+    return record.spec.text_digest not in ("", task.text_digest)

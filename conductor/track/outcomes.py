@@ -16,8 +16,8 @@ from conductor.journal.entries import (
     TaskWaiting,
 )
 from conductor.journal.values import Result
-from conductor.schedule import decide
-from conductor.schedule.records import Attempt
+from conductor.schedule import decide, plan_order
+from conductor.schedule.records import Attempt, TaskRecord
 from conductor.states import RestartCause
 from conductor.text import one_line
 from conductor.track.events import announce, dep_ready
@@ -145,9 +145,26 @@ def _record_failure(store: TrackStore, attempt: Attempt, why: Failed) -> None:
     retries = 0 if why.is_final else decide.retries_of(store.state, attempt)
     if attempt.lead.failures < retries:
         store.record(TaskRetry(attempt.worker_id, attempt.lead.id, attempt.number, why.error))
-        return
+    elif plan_order.deserves_restart(store.state, attempt):
+        _record_restart(store, attempt, Restart(RestartCause.AHEAD, why.error, is_counted=False))
+    else:
+        _record_final_failure(store, attempt, why.error, was_retried=retries > 0)
+
+
+def fail_if_waiting_was_in_vain(store: TrackStore, task: TaskRecord) -> bool:
+    """For one that is due its restart in plan order: has nothing above it landed after all?"""
+    attempt = task.history[-1]
+    if plan_order.has_missed_work_above(store.state, attempt):
+        return False
+    _record_final_failure(store, attempt, str(task.why_not_landed), was_retried=task.failures > 0)
+    return True
+
+
+def _record_final_failure(
+    store: TrackStore, attempt: Attempt, error: str, was_retried: bool
+) -> None:
     failed = [
-        TaskFailed(attempt.worker_id, task.id, attempt.number, why.error, was_retried=retries > 0)
+        TaskFailed(attempt.worker_id, task.id, attempt.number, error, was_retried)
         for task in attempt.tasks
     ]
     store.record(*failed)

@@ -13,14 +13,15 @@ from conductor.plan.reader import load_plan
 from conductor.project import Track
 from conductor.schedule import fold
 from conductor.schedule.frontier import select, task_graph
-from conductor.schedule.matching import Edit, TaskAsRead, match
+from conductor.schedule.matching import match
+from conductor.schedule.pairing import TaskAsRead
 from conductor.schedule.records import TaskRecord
 from conductor.states import TaskState
 from conductor.track.store import TrackStore
 
 
 def sync_plan(
-    store: TrackStore, plan: Plan, chooser: AgentChooser | None = None, edit: Edit | None = None
+    store: TrackStore, plan: Plan, chooser: AgentChooser | None = None, is_live: bool = False
 ) -> tuple[PlanRead, list[str]]:
     """The entry that would bring the journal up to this plan, and warnings. Writes nothing."""
     warnings: list[str] = []
@@ -44,6 +45,9 @@ def sync_plan(
             locks=list(dict.fromkeys(locks[task.id])),
             unit=task.unit,
             gate=task.gate,
+            is_blocking=task.is_blocking,
+            has_guessed_deps=task.has_guessed_deps,
+            text_digest=task.text_digest,
             estimate=task.estimated_duration,
             agent=_agent_of(task, chooser, store.state.tasks.get(task.id)),
             reviewer=_reviewer_of(task, chooser, store.state.tasks.get(task.id)),
@@ -55,8 +59,8 @@ def sync_plan(
             state=TaskState.DONE if task.id in completed else task.state,
             is_ticked=task.state is TaskState.DONE,
         )
-        read.append(TaskAsRead(planned, bool(task.boxes), task.names_commit, task.exact_text))
-    tasks, notes = match(store.state, read, edit)
+        read.append(TaskAsRead(planned, bool(task.boxes), task.names_commit))
+    tasks, notes = match(store.state, read, is_live or store.state.has_draft)
     return PlanRead(tasks, {group.id: group.tasks for group in plan.groups}), [*warnings, *notes]
 
 

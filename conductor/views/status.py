@@ -11,6 +11,7 @@ from conductor.journal.message import to_json
 from conductor.journal.values import Result
 from conductor.lock_names import overlap
 from conductor.schedule import decide
+from conductor.schedule.plan_order import may_yet_land_above
 from conductor.schedule.records import Attempt, TaskRecord
 from conductor.schedule.state import State
 from conductor.states import ExitCode, HaltReason, TaskState
@@ -88,6 +89,8 @@ def why_waiting(state: State, task: TaskRecord, holders: Mapping[str, str], now:
         return "after " + some(
             [f"gate {other.id}" if other.spec.gate else other.id for other in before], 3
         )
+    if task.waits_for_order and (above := may_yet_land_above(state, task)):
+        return f"failed ahead of plan order; tries again after {some([t.id for t in above], 3)}"
     if needs := frontier.unmet_needs(task):
         return f"after gate {needs[0].id}"
     if task.spec.gate:

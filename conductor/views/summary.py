@@ -39,7 +39,7 @@ _REASONS = {
     HaltReason.MAX_TOKENS: "The tokens are spent; the work in progress is kept.",
     HaltReason.FAIL_FAST: "Nothing was started after the first failure (--fail-fast).",
     HaltReason.PLAN: (
-        "The plan has a new task, in a version that cannot be used. Mend it, and run again."
+        "The plan asks for more, in a version that cannot be used. Mend it, and run again."
     ),
     HaltReason.RED: (
         "`verify` has still not passed, so nothing is verified or merged. Go on with the plan, or "

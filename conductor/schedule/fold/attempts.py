@@ -50,7 +50,7 @@ def _dispatched(entry: entries.WorkerDispatched, state: State, message: Message)
     state.in_flight[attempt.worker_id] = attempt
     state.attempts.append(attempt)
     for task in tasks:
-        task.attempt, task.attempts = attempt, attempt.number
+        task.attempt, task.attempts, task.waits_for_order = attempt, attempt.number, False
         task.history.append(attempt)
 
 
@@ -118,6 +118,7 @@ def _land(state: State, attempt: Attempt, result: Result, now: float) -> None:
         state.branch.tip = state.branch.landed_tip = result.commit_sha
         state.branch.unmerged.add(result.commit_sha)
     attempt.result = result
+    has_changed_graph = attempt.is_superseded or bool(attempt.lead.needs)
     for task in attempt.tasks:
         if task in attempt.outdated:
             task.work = task.work_ref = None  # it is on the branch, and the task goes on from there
@@ -131,7 +132,7 @@ def _land(state: State, attempt: Attempt, result: Result, now: float) -> None:
         task.rejections, task.needs, task.findings, task.review_rounds = [], [], [], 0
         if agent := task.spec.agent:
             restart_back_off(state, attempt.stand_ins.get(agent, agent), now)
-    if attempt.is_superseded:
+    if has_changed_graph:
         state.forget_frontier()
         return
     for task in attempt.tasks:
@@ -149,7 +150,12 @@ def _retry(entry: entries.TaskRetry, state: State, message: Message) -> None:
 
 @step.register
 def _failed(entry: entries.TaskFailed, state: State, message: Message) -> None:
-    if not _is_for_a_later_member(state, entry):
+    if (task := state.tasks.get(entry.task_id)) and task.waits_for_order:
+        task.final_state, task.was_retried = TaskState.FAILED, entry.was_retried
+        task.error, task.waits_for_order, task.repeats_attempt = entry.error, False, False
+        state.has_failure = True
+        state.forget_frontier()
+    elif not _is_for_a_later_member(state, entry):
         attempt, frontier = attempt_of(state, entry.worker_id), state.frontier
         end_attempt(state, attempt, Outcome.FAILED, message.time)
         state.has_failure = True
@@ -172,6 +178,8 @@ def _requeued(entry: entries.TaskRequeued, state: State, message: Message) -> No
     for task in attempt.tasks:
         task.repeats_attempt = True
         task.restarts += entry.is_counted
+        if entry.cause is RestartCause.AHEAD:
+            task.waits_for_order = task.has_had_restart_in_order = True
         task.review_rounds += entry.cause is RestartCause.REVIEW
         task.why_not_landed = entry.reason or task.why_not_landed
         task.extra_locks = list(dict.fromkeys([*task.extra_locks, *entry.locks]))

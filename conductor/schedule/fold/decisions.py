@@ -49,6 +49,7 @@ def _rejected(entry: entries.Rejected, state: State, _: Message) -> None:
 @step.register
 def _task_added(entry: entries.TaskAdded, state: State, _: Message) -> None:
     state.added.append(entry)
+    state.unread_additions.append(entry)
 
 
 @step.register

@@ -53,7 +53,7 @@ def end_attempt(state: State, attempt: Attempt, outcome: Outcome, now: float) ->
 def open_again(task: TaskRecord) -> None:
     """A person has said something new, which stands for an answer and earns new retries."""
     task.final_state = task.error = task.question = None
-    task.is_held = task.can_land = task.is_accepted = False
+    task.is_held = task.can_land = task.is_accepted = task.waits_for_order = False
     task.failures = task.restarts = 0
 
 

@@ -20,8 +20,13 @@ def _plan_read(entry: entries.PlanRead, state: State, _: Message) -> None:
         task = before.pop(planned.continues) if planned.continues else TaskRecord(planned)
         _bring_up_to_date(task, planned)
         state.tasks[planned.id] = task
-    state.groups = entry.groups
+    state.groups, state.has_draft, state.unread_additions = entry.groups, False, []
     _discard(state, list(before.values()))
+
+
+@step.register
+def _draft_seen(entry: entries.DraftSeen, state: State, _: Message) -> None:
+    state.has_draft = not entry.is_withdrawn
 
 
 def _require_sound(plan: entries.PlanRead, state: State) -> None:
@@ -63,7 +68,8 @@ def _bring_up_to_date(task: TaskRecord, planned: PlannedTask) -> None:
 def _task_reset(entry: entries.TaskReset, state: State, _: Message) -> None:
     old = [task_named(state, task_id) for task_id in entry.task_ids]
     for task in old:
-        state.tasks[task.id] = TaskRecord(task.spec, duration=task.duration, was_reset=True)
+        new = state.tasks[task.id] = TaskRecord(task.spec, duration=task.duration, was_reset=True)
+        new.is_held = new.needs_approval = task.needs_approval
     _discard(state, old)
 
 

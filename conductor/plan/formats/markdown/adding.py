@@ -49,7 +49,7 @@ def _forms(
     bullet = _BULLET.match(lines[neighbour.line - 1])
     assert bullet
     if not neighbour.boxes and bullet[2]:
-        node = {"id": new.id, "name": new.title, "task_instructions": new.details}
+        node = {"id": new.id, "name": new.title, "task_instructions": new.details, "added": "yes"}
         node["phase"] = neighbour.phase.number or neighbour.phase.title
         yield [f"{bullet[1]}- {json.dumps(node)}"]
     indent = bullet[1] if neighbour.boxes else ""

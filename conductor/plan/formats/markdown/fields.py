@@ -28,6 +28,8 @@ _KEYS = (
         "lands_with",
         "gate",
         "review",
+        "blocking",
+        "contract",
     ),
     *("acceptance", "task_instructions", "timeout", "stale_after", "retries", "estimated_duration"),
 )
@@ -47,7 +49,7 @@ _SYNONYMS = {
     "title": "name",
     "estimate": "estimated_duration",
 }
-_FREE_TEXTS = ("run", "verify", "acceptance", "task_instructions", "name")
+_FREE_TEXTS = ("run", "verify", "acceptance", "task_instructions", "name", "contract")
 _KEY_VALUE = re.compile(r"([A-Za-z][\w -]{0,30}?) *:(.*)", re.S)
 _NEXT_KEY = re.compile(r"[,;|]\s++(?=[A-Za-z][a-z_-]{1,20}:\s)")
 _LIST_ITEM = re.compile(r"""\s*+(?:"([^"]*+)"|'([^']*+)'|((?:\{[^{}]*+\}|\([^()]*+\)|[^,\n])++))""")
@@ -178,7 +180,7 @@ class FieldReader:
             task.wording = task.wording or " ".join(_as_prose(value).split())
         elif key == "type":
             task.type = _as_text(value).lower() or "code"
-        elif key in ("acceptance", "task_instructions"):
+        elif key in ("acceptance", "task_instructions", "contract"):
             setattr(task, key, _as_prose(value))
         elif key == "files":
             task.files += [
@@ -195,8 +197,14 @@ class FieldReader:
             task.lands_alone = not task.lands_with
         elif key == "gate":
             task.gate = _as_flag(value)
+        elif key == "blocking":
+            task.is_blocking = self._lenient_flag(key, value, line) is not False
+        elif key == "added":
+            task.is_added = task.keeps_order = True
+        elif key == "guessed":
+            task.has_guessed_deps = True
         elif key == "review":
-            self._set_review(task, _as_prose(value), line)
+            task.review = self._lenient_flag(key, value, line)
         elif key in ("timeout", "stale_after"):
             if not (seconds := parse_duration(_as_text(value))):
                 raise ConductorError("it must be above zero.")
@@ -212,11 +220,12 @@ class FieldReader:
                 Remark(line, f"unknown key '{key}' is ignored. Did you mean '{meant}'?")
             )
 
-    def _set_review(self, task: Task, text: str, line: int) -> None:
+    def _lenient_flag(self, key: str, value: Any, line: int) -> bool | None:
         try:
-            task.review = _as_flag(text)
+            return _as_flag(value)
         except ConductorError as error:  # people also leave remarks in this form
-            self._warnings.append(Remark(line, f"`review` is ignored: {error}"))
+            self._warnings.append(Remark(line, f"`{key}` is ignored: {error}"))
+            return None
 
     def _set_estimate(self, task: Task, text: str, line: int) -> None:
         try:
@@ -265,8 +274,6 @@ class FieldReader:
         """A node's `name` and `phase` only fill in for a task that has no box. These do more."""
         if _SYNONYMS.get(key, key) == "name":
             task.name = " ".join(value.split()).strip("\"'")
-        elif key == "added":
-            task.is_added = True
         elif key == "phase":
             task.named_phase = value.strip("\"'")
         else:

@@ -28,6 +28,7 @@ Signs = Mapping[str, TaskState]
 
 _ANY_MARK = re.compile(rf"\[[{wording.MARKS}]\]")
 _OUTER_BOX = re.compile(r"^[-*+] \[.\]", re.M)
+_PROGRESS_MARK = re.compile(r"\[[ xX~/]\]")
 _BULLET = re.compile(r"^[ \t]*+[-*+] ", re.M)
 _CONTAINER_LINES = 50
 
@@ -186,7 +187,7 @@ def _read_task(
 
 def _exact_text(text: str) -> str:
     """Without what a tick or a formatter changes."""
-    return " ".join(_BULLET.sub("", _ANY_MARK.sub("", text)).split())
+    return " ".join(_BULLET.sub("", _PROGRESS_MARK.sub("", text)).split())
 
 
 def _assign_ids(draft: Draft, graph: Graph) -> None:
