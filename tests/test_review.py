@@ -64,6 +64,9 @@ def test_after_its_rounds_a_task_waits_reject_gives_another_and_approve_lands_it
     done = repo.execute(*given).tasks["a"]
     assert (done["review"], done["verified"]) == ("overruled", True) and len(repo.read("a.txt").split()) == 3
     assert repo.tallies()[6:] == ["check", "track"]
+    assert "overruled: It ignores the empty list" in repo.run("brief", "t").out
+    repo.run("report", "t", "-o", "report.html")
+    assert repo.read("report.html").count('<i class="review"') == 4
 
 
 @pytest.mark.parametrize("reply", ["cat", f"{PASS}; exit 1", f"{PASS} >&2"], ids=["echo", "crash", "stderr"])

@@ -34,7 +34,7 @@ class Annotation(NamedTuple):
     usage: Usage
 
 
-def consult(track: Track, plan: Plan, settings: Settings) -> Annotation:
+def consult(track: Track, plan: Plan, settings: Settings, crosses_gates: bool) -> Annotation:
     """A bad answer goes back once, with its errors."""
     text, usage = decode(plan.source, plan.name).text, Usage()
     if not any(task.is_work for task in plan.tasks.values()):
@@ -48,6 +48,7 @@ def consult(track: Track, plan: Plan, settings: Settings) -> Annotation:
             "plan_path": documents[0],
             "documents": documents[1:],
             "plan_text": text,
+            "crosses_gates": crosses_gates,
             "tasks": plan.tasks.values(),
         }
         context["notes"] = {task.id: _note(task) for task in plan.tasks.values()}
@@ -78,7 +79,9 @@ def consult(track: Track, plan: Plan, settings: Settings) -> Annotation:
             reply, usage = exit.summary or exit.output, usage.plus(exit.usage)
             try:
                 proposals = read_answer(reply, plan)
-                return Annotation(*rewrite(plan, text, proposals, track.root), proposals, usage)
+                return Annotation(
+                    *rewrite(plan, text, proposals, track.root, crosses_gates), proposals, usage
+                )
             except BadAnswer as bad:
                 errors = bad.errors
     listed = "".join(f"\n  {error}" for error in errors[:20])

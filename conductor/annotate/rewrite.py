@@ -1,5 +1,6 @@
 """Words proposals as comments, and reads the result back to see that it means what it should."""
 
+import re
 from pathlib import Path
 
 import networkx as nx
@@ -12,15 +13,22 @@ from conductor.plan.formats.markdown.marks import append_to_line
 from conductor.plan.model import Plan, Task
 from conductor.plan.reader import read_plan
 
+_SAYS_BLOCKING = re.compile(r"<!--[^>]*\bblocking *:")
 
-def rewrite(plan: Plan, text: str, proposals: list[Proposal], root: Path) -> tuple[str, Plan]:
+
+def rewrite(
+    plan: Plan, text: str, proposals: list[Proposal], root: Path, crosses_gates: bool
+) -> tuple[str, Plan]:
     by_id = {proposal.id: proposal for proposal in proposals}
     lines, errors = split_lines(text), []
+    crossed = _gates_to_cross(plan, proposals) if crosses_gates else set()
     for task in plan.tasks.values():
         comments = {"id": task.id} if task.has_positional_id else {}
         if (proposal := by_id.get(task.id)) and task.is_work:
             errors += _overrides(task, proposal)
             comments |= _comments(task, proposal)
+        if task.id in crossed:
+            comments["blocking"] = "false"
         if task.boxes:
             added = "".join(f" <!-- {key}: {value} -->" for key, value in comments.items())
             lines[task.line - 1] = append_to_line(lines[task.line - 1], added)
@@ -37,6 +45,17 @@ def rewrite(plan: Plan, text: str, proposals: list[Proposal], root: Path) -> tup
     if errors := _bypassed_gates(plan, annotated):
         raise BadAnswer(errors)
     return "".join(lines), annotated
+
+
+def _gates_to_cross(plan: Plan, proposals: list[Proposal]) -> set[str]:
+    """Those that hold something back, unless a task needs the person or the plan has its say."""
+    needed = {name for proposal in proposals for name in proposal.depends_on}
+    return {
+        task.id
+        for task in plan.tasks.values()
+        if task.gate and task.is_open and task.is_blocking and task.id not in needed
+        if plan.graph.out_degree(task.id) and not _SAYS_BLOCKING.search(task.text)
+    }
 
 
 def _set_by_phase(task: Task) -> list[str]:
@@ -76,6 +95,9 @@ def _comments(task: Task, proposal: Proposal) -> dict[str, str]:
     comments = {}
     if task.deps is None:
         comments["deps"] = _listed([*proposal.depends_on, *_set_by_phase(task)]) or "none"
+        comments |= {"guessed": "yes"} if task.run else {}
+    if proposal.contract and not task.contract:
+        comments["contract"] = proposal.contract
     if not task.declares_files and set(proposal.files) - set(task.files):
         comments["files"] = _listed(proposal.files)
     if task.estimated_duration is None and proposal.estimated_duration:
@@ -93,11 +115,14 @@ def _listed(items: list[str]) -> str:
 
 def _bypassed_gates(before: Plan, after: Plan) -> list[str]:
     errors = []
+    crossed = {task.id for task in after.tasks.values() if not task.is_blocking}
     for gate in (task.id for task in before.tasks.values() if task.gate and task.is_open):
-        for side in (nx.ancestors, nx.descendants):
-            if moved := sorted(side(before.graph, gate) - side(after.graph, gate)):
-                errors.append(
-                    f"The gate {gate} would be bypassed by {', '.join(moved[:10])}. "
-                    "Nothing moves across a gate."
-                )
+        moved = nx.ancestors(before.graph, gate) - nx.ancestors(after.graph, gate)
+        if gate not in crossed:
+            moved |= nx.descendants(before.graph, gate) - nx.descendants(after.graph, gate)
+        if names := sorted(moved - crossed):
+            errors.append(
+                f"The gate {gate} would be bypassed by {', '.join(names[:10])}. "
+                "Nothing moves across a gate."
+            )
     return errors

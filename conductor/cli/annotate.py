@@ -18,6 +18,9 @@ def annotate(
     write: Annotated[
         bool, typer.Option("--write", help="Add the result to the plan, as comments.")
     ] = False,
+    unattended: Annotated[
+        bool, typer.Option("--unattended", help="Also across gates, which then hold nothing back.")
+    ] = False,
     agent: o.AgentName = None,
     model: o.ModelName = None,
     worker_cmd: o.WorkerCmd = None,
@@ -39,7 +42,7 @@ def annotate(
         {"agent": agent, "model": model, "worker_cmd": worker_cmd, "jobs": jobs}
     )
     plan = load_plan(found)
-    saved, annotation = decode(plan.source, plan.name), consult(found, plan, settings)
+    saved, annotation = decode(plan.source, plan.name), consult(found, plan, settings, unattended)
     diff = unified_diff(
         saved.text.splitlines(),
         annotation.text.splitlines(),

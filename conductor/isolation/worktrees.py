@@ -141,7 +141,8 @@ class Worktrees(Isolation):
         except CheckFailed as failure:
             raise ConductorError(
                 "A fresh work folder fails on your last commit. Commit a fix, or mend "
-                f"conductor.toml.{self._advice(str(failure))}\n{failure}"
+                "conductor.toml: `test_report` bears with tests that fail already, and `from_red` "
+                f"with a check that the plan is to mend.{self._advice(str(failure))}\n{failure}"
             ) from None
         return caveat
 

@@ -1,6 +1,8 @@
 """The moments at which a person is called for. `notify` and `wait --news` both go by them."""
 
+from collections.abc import Callable
 from datetime import datetime
+from functools import cache, partial
 from typing import Literal, NamedTuple
 
 from conductor.graphs import with_ancestors
@@ -12,6 +14,8 @@ from conductor.text import one_line, printable
 LONG_PAUSE = 60.0
 _LONGEST_TEXT = 2000
 
+WorkByGate = dict[str | None, list[TaskRecord]]
+
 
 class Call(NamedTuple):
     event: Literal["question", "gate", "failed", "paused", "ended"]
@@ -22,11 +26,29 @@ class Call(NamedTuple):
 
 def calls_for_a_person(state: State) -> list[Call]:
     """Those about tasks that hold now. A unit's failure is one."""
-    calls = (_call_about(state, task) for task in state.tasks.values() if not task.is_settled)
-    return list({call.key: call for call in reversed(list(calls)) if call}.values())[::-1]
+    calls: dict[str, Call] = {}
+    work = cache(partial(work_by_gate, state))
+    for task in state.tasks.values():
+        if not task.is_settled and (call := _call_about(state, task, work)):
+            calls.setdefault(call.key, call)
+    return list(calls.values())
 
 
-def _call_about(state: State, task: TaskRecord) -> Call | None:
+def work_by_gate(state: State) -> WorkByGate:
+    """Each task goes to the first gate that follows it, or else to None."""
+    gates = [task.id for task in state.tasks.values() if task.spec.gate]
+    owners: dict[str, str] = {}
+    for gate in gates:
+        for name in with_ancestors(state.frontier.graph, [gate]):
+            owners.setdefault(name, gate)
+    work: WorkByGate = {name: [] for name in [None, *gates]}
+    for task in state.tasks.values():
+        if not task.spec.gate:
+            work[owners.get(task.id)].append(task)
+    return work
+
+
+def _call_about(state: State, task: TaskRecord, work: Callable[[], WorkByGate]) -> Call | None:
     last_worker = task.history[-1].worker_id if task.history else task.id
     if task.has_failed:
         cause = one_line((task.error or "").partition("\n")[0], _LONGEST_TEXT)
@@ -34,9 +56,7 @@ def _call_about(state: State, task: TaskRecord) -> Call | None:
     if state.state_of(task) is not TaskState.WAITING:
         return None
     if task.spec.gate:
-        before = with_ancestors(state.frontier.graph, [task.id])
-        work = (state.tasks[name] for name in before if not state.tasks[name].spec.gate)
-        latest = max((other.done_at for other in work), default=0)
+        latest = max((other.done_at for other in work()[task.id]), default=0)
         return Call("gate", task.id, task.spec.title, f"gate {task.spec.digest} {task.id} {latest}")
     if task.question:
         text = printable(task.question)[:_LONGEST_TEXT]

@@ -6,7 +6,6 @@ import textwrap
 from collections.abc import Callable
 
 from conductor.files import Json
-from conductor.graphs import with_ancestors
 from conductor.journal.entries import Rejected
 from conductor.journal.message import to_json
 from conductor.plan.model import Plan
@@ -14,7 +13,7 @@ from conductor.schedule import decide
 from conductor.schedule.records import Proposal, TaskRecord
 from conductor.states import Outcome, TaskState
 from conductor.text import count
-from conductor.track.calls import calls_for_a_person
+from conductor.track.calls import calls_for_a_person, work_by_gate
 from conductor.track.flags import describe_flags
 from conductor.track.store import TrackStore
 from conductor.views.status import (
@@ -57,7 +56,7 @@ class Brief:
         called = {call.task_id: call for call in calls}
         gates = [task for task in state.tasks.values() if task.spec.gate]
         shown = [gate for gate in gates if gate.id == only or (not only and gate.is_open)]
-        work = self._work_by_gate(gates)
+        work = work_by_gate(state)
         if only:
             rest = [t for t in state.tasks.values() if t.id == only and t.id not in called]
             rest = [task for task in rest if not task.spec.gate]
@@ -69,6 +68,7 @@ class Brief:
             "headline": headline(store).text,
             "running": store.orchestrator() is not None,
             "counts": tally(state),
+            "track_review": self._track_review(),
             "spent": state.usage.describe() or None,
             "troubles": [] if only else troubles(store),
             "failures": [self._failure(call.task_id) for call in calls if call.event == "failed"],
@@ -91,17 +91,12 @@ class Brief:
         }
         return brief | {"for_you": None if only else _in_a_line(brief)}
 
-    def _work_by_gate(self, gates: list[TaskRecord]) -> dict[str | None, list[TaskRecord]]:
-        """Each task goes to the first gate that follows it, or else to None."""
-        owners: dict[str, str] = {}
-        for gate in gates:
-            for name in with_ancestors(self._state.frontier.graph, [gate.id]):
-                owners.setdefault(name, gate.id)
-        work: dict[str | None, list[TaskRecord]] = {None: [], **{gate.id: [] for gate in gates}}
-        for task in self._state.tasks.values():
-            if not task.spec.gate:
-                work[owners.get(task.id)].append(task)
-        return work
+    def _track_review(self) -> str | None:
+        whole = [review for review in self._state.reviews if not review.attempt]
+        if not whole or not (judgement := whole[-1].judgement):
+            return whole[-1].ending if whole else None
+        findings = judgement.findings
+        return f"{count(len(findings), 'finding')}, as proposals" if findings else "passed"
 
     def _command(self, verb: str, name: str, note: str = "") -> str:
         return f"conductor {verb} {self._track} {shlex.quote(name)}" + (
@@ -125,6 +120,7 @@ class Brief:
                 note.removeprefix(f"Task {task.id} ") for note in describe_flags(task.id, flags)
             ],
             "rejections": self._notes_on(task),
+            "review_note": _review_note(task),
         }
 
     def _notes_on(self, task: TaskRecord) -> list[str]:
@@ -223,13 +219,27 @@ def _apart(summary: str) -> tuple[str, str]:
     return said.strip(), "".join(rest).lstrip(" ").strip("\n").rstrip()
 
 
+def _review_note(task: TaskRecord) -> str | None:
+    if not task.is_done or not task.result.review:
+        return None
+    judgements = [attempt.judgement for attempt in task.history if attempt.judgement]
+    refusals = [judgement for judgement in judgements if judgement.verdict == "fix"]
+    if task.result.review == "overruled":
+        return f"overruled: {' '.join(refusals[-1].findings)}" if refusals else "overruled"
+    return f"passed after {count(len(refusals), 'round')}" if refusals else "passed"
+
+
+def _is_doubtful(task: Json) -> bool:
+    return bool(task["flags"]) or task["review"] == "overruled"
+
+
 def _task_order(task: Json) -> tuple[bool, bool, bool]:
-    return task["state"] != "done", not task["flags"], not task["rejections"]
+    return task["state"] != "done", not _is_doubtful(task), not task["rejections"]
 
 
 def _gate_order(gate: Json) -> tuple[bool, bool, bool]:
     """Those that can be decided now come first, and of them the doubtful and the repaired."""
-    is_doubtful = gate["checks"]["unverified"] or any(task["flags"] for task in gate["tasks"])
+    is_doubtful = gate["checks"]["unverified"] or any(map(_is_doubtful, gate["tasks"]))
     is_repaired = any(task["rejections"] for task in gate["tasks"])
     return bool(gate["waits_for"]), not is_doubtful, not is_repaired
 

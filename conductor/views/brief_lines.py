@@ -36,6 +36,8 @@ class BriefLines:
         yield from (Line(f"warning: {one_line(text, 600)}", "yellow") for text in brief["warnings"])
         if failing := brief["known_failures"]:
             yield Line(f"Known failures, as at the start: {some(failing)}", "yellow")
+        if brief["track_review"]:
+            yield Line(f"Review of the whole track: {brief['track_review']}")
         gates = [gate for gate in brief["gates"] if gate["has_news"] or self._is_whole]
         sections = [
             *map(self._failure, brief["failures"]),
@@ -158,6 +160,8 @@ class BriefLines:
             return
         for note in task["flag_notes"]:
             yield from self._field("Flag", note, style="yellow", indent=4)
+        style = "yellow" if task["review"] == "overruled" else "dim"
+        yield from self._field("Review", task["review_note"], style=style, indent=4)
         yield from self._field("Accept", task["acceptance"], 4, indent=4)
         yield from self._detail("Said", "\n".join(task["earlier_summaries"]), indent=4)
         yield from self._field("You", "\n".join(task["rejections"]), style="magenta", indent=4)

@@ -147,8 +147,12 @@ def next_commands(store: TrackStore) -> list[str]:
     tasks = state.tasks.values()
     failed = [task for task in tasks if task.has_failed]
     commands = [f"conductor logs {track} {shlex.quote(task.id)}" for task in failed[:3]]
-    for task in [task for task in tasks if state.state_of(task) is TaskState.WAITING][:3]:
-        commands.append(answer_to(track, task))
+    waiting = [task for task in tasks if state.state_of(task) is TaskState.WAITING]
+    if sum(task.spec.gate for task in waiting) > 1:
+        commands += [answer_to(track, task) for task in waiting if not task.spec.gate][:3]
+        commands.append(f"conductor approve {track} --all")
+    else:
+        commands += [answer_to(track, task) for task in waiting[:3]]
     if store.orchestrator():
         return [*commands, f"conductor wait {track}"]
     if ended and (ended.merge_left or ended.is_unmerged) and not state.frontier.menders:

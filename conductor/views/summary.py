@@ -133,11 +133,11 @@ def _figures(store: TrackStore) -> Iterator[Line]:
     facts = []
     if run.end_time and attempts:
         took, serial = run.end_time - run.began, serial_seconds(attempts)
-        gain = f" ({serial / took:.1f}x)" if serial > took >= 1 else ""
-        facts.append(
-            f"Took {format_duration(took)} against {format_duration(serial)} one after "
-            f"another{gain}."
-        )
+        alone = f"{format_duration(serial)} one after another"
+        if serial > took >= 1:
+            facts.append(f"Took {format_duration(took)} against {alone} ({serial / took:.1f}x).")
+        else:
+            facts.append(f"Took {format_duration(took)}; the tasks alone take {alone}.")
     if spend := state.usage.describe():
         facts.append(f"Spent {spend}.")
     landed = [task for task in state.tasks.values() if task.is_done and task.history]
