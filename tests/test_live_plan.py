@@ -150,8 +150,11 @@ def test_in_a_shared_folder_what_a_worker_may_have_written_waits_for_a_person(pr
     for _ in range(2):  # nor does the next run take it on trust
         result = project.execute("--defer-gates", code=3)
         assert result.states == {"a": "done", "b": "waiting", "gate": "pending", "added": "waiting"}
-    project.run("approve", "t", "added")
-    assert project.execute("--defer-gates", code=3).states["added"] == "done" and not (project.root / "b").exists()
+    project.run("reset", "t", "a")
+    project.program("meddle", "true")
+    assert project.execute(code=3).states["b"] == "waiting" and not (project.root / "b").exists()
+    project.run("approve", "t", "b")
+    assert project.execute(code=3).states["b"] == "done"
 
 
 def test_in_a_shared_folder_a_task_cannot_be_made_to_vanish(project):
