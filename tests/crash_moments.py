@@ -3,9 +3,12 @@
 A moment is prepared before the first run, and armed once the moment before it has passed.
 """
 
+import re
 import shlex
 import shutil
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 REAL_GIT = shlex.quote(shutil.which("git"))
 
@@ -13,6 +16,11 @@ REAL_GIT = shlex.quote(shutil.which("git"))
 def flag_lines(repo, name):
     path = repo.flags / name
     return path.read_text().split() if path.exists() else []
+
+
+def journal(repo):
+    path = repo.bus / "queue.jsonl"
+    return path.read_bytes() if path.exists() else b""
 
 
 def wait_until(condition):
@@ -78,25 +86,84 @@ class Step:
         of_task = f'.*"task_id": ?"{self.task}"' if self.task else ""
         pattern = f'"type": ?"{self.line}"{of_task}' if self.line else ""
         first_held = self.git_call if self.git_call and self.side == "before" else self.git_call + 1
-        (folder / "rule").write_text(f"{folder.name}\n{first_held}\n{self.git_call}\n{pattern}\n")
+        rule = [folder.name, first_held, self.git_call, self.first_byte(repo) + 1, pattern]
+        (folder / "rule").write_text("".join(f"{line}\n" for line in rule))
         (repo.flags / "step").symlink_to(folder)
+
+    def first_byte(self, repo):
+        return 0
 
     def has_come(self, repo):
         if self.git_call:
             return (repo.flags / "step" / f"{self.side}-{self.git_call}").exists()
-        return any(payload.get("task_id", "") == self.task for payload in repo.payloads(self.line))
+        *_, first_byte, pattern = (repo.flags / "step/rule").read_text().splitlines()
+        return re.search(pattern.encode(), journal(repo)[int(first_byte) - 1 :]) is not None
 
     def let_pass(self, repo):
         repo.flag("step/passed")
         (repo.flags / "step").unlink()
 
 
+class NextStep(Step):
+    """The same, of a line that is written after the arming."""
+
+    def first_byte(self, repo):
+        return len(journal(repo))
+
+
+@dataclass(frozen=True)
+class CommandStep:
+    """Inside a person's command, which has to be started through `program`."""
+
+    number: int
+
+    def __str__(self):
+        return f"before step {self.number} of the command"
+
+    @property
+    def program(self):
+        return sys.executable, Path(__file__).with_name("crash_command.py"), self.number
+
+    def prepare(self, repo):
+        pass
+
+    def arm(self, repo):
+        pass
+
+    def has_come(self, repo):
+        return (repo.flags / "command is held").is_symlink()
+
+    def let_pass(self, repo):
+        (repo.flags / "command is held").unlink()
+
+
+@dataclass(frozen=True)
+class Instant:
+    """Needs no holding."""
+
+    name: str
+
+    def __str__(self):
+        return self.name
+
+    def prepare(self, repo):
+        pass
+
+    arm = let_pass = prepare
+
+    def has_come(self, repo):
+        return True
+
+
+JUST_BEFORE, JUST_AFTER = Instant("just before"), Instant("just after")
+
+
 def counting_git(repo):
     """A `git` that serves `Step`. Returns the environment of a run that uses it, so the test's own calls do not."""
-    hold = wait_until('[ -e "$FLAGS/$step/passed" ]')
+    hold, queue = wait_until('[ -e "$FLAGS/$step/passed" ]'), shlex.quote(str(repo.bus / "queue.jsonl"))
     script = f"""
-        {{ read -r step; read -r first_held; read -r last; read -r pattern; }} 2>/dev/null < "$FLAGS/step/rule" &&
-            {{ [ -z "$pattern" ] || grep -Eqs "$pattern" {shlex.quote(str(repo.bus / "queue.jsonl"))}; }} ||
+        {{ read -r step; read -r first_held; read -r last; read -r from; read -r pattern; }} 2>/dev/null < "$FLAGS/step/rule" &&
+            {{ [ -z "$pattern" ] || tail -c +$from {queue} 2>/dev/null | grep -Eq "$pattern"; }} ||
             exec {REAL_GIT} "$@"
         call=1
         until [ ! -e "$FLAGS/$step/before-$call" ] && mkdir "$FLAGS/$step/before-$call" 2>/dev/null; do

@@ -18,6 +18,7 @@ COUNT = "echo $(($(cat counter) + 1)) > counter"
 # Each start signs the task's file. So a deed done twice shows, and so does work that was lost.
 SIGN = 'echo $CONDUCTOR_WORKER_ID >> $CONDUCTOR_TASK_ID.txt; echo $CONDUCTOR_WORKER_ID >> "$FLAGS/signed-$CONDUCTOR_TASK_ID"'
 HAS_MENDED = Pause("mender has mended its work", "mender")
+NOTE_THE_PASS = f"""{REAL_GIT} diff --quiet HEAD && {REAL_GIT} rev-parse 'HEAD^{{tree}}' >> "$FLAGS/passed" """
 CHECK = f"""
     {pause("$CONDUCTOR_TASK_ID is being checked")}
     if [ -e slow.txt ]; then {signal_("slow-checked")}; fi
@@ -25,7 +26,7 @@ CHECK = f"""
         {signal_("fault-checked")}; {wait_until('[ -e "$FLAGS/slow-checked" ]')}
         echo {REFUSAL}; exit 1
     fi
-    {REAL_GIT} diff --quiet HEAD && {REAL_GIT} rev-parse 'HEAD^{{tree}}' >> "$FLAGS/passed"
+    {NOTE_THE_PASS}
 """
 # One file is committed and one is untracked. The mending waits for the other tasks, which makes it a stage of its own.
 MENDER = f"""
@@ -66,10 +67,14 @@ def set_up(repo, last_fails):
         task("last", deps="declarer, locker, slow, mender", retries=1),
     )
     repo.commit()
+    leave_users_files(repo)
+    pause_inside_git(repo, half_way_file="locker.txt")
+
+
+def leave_users_files(repo):
     repo.write("loose", "mine\n")
     repo.write("README", "staged\n")
     repo.git("add", "README")
-    pause_inside_git(repo, half_way_file="locker.txt")
 
 
 def git_calls(count, line="", task=""):

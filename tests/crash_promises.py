@@ -25,7 +25,7 @@ def check_at_end(repo, result, last_fails, kills):
     assert_ticks_are_true(repo, result, done)
     assert_nothing_is_lost(repo, result, done)
     assert_nothing_was_done_twice(repo, done, kills)
-    assert_nothing_is_left_behind(repo, done)
+    assert_nothing_is_left_behind(repo, done, failed=set(TASKS) - set(done))
     assert_no_worker_idled(repo)
 
 
@@ -44,15 +44,19 @@ def landed_so_far(repo):
 
 def assert_ticks_are_true(repo, result, done):
     assert ticks(repo) == set(done)
+    assert_landed_trees_have_passed(repo, result, done)
+    assert not repo.git("log", "--full-history", "--branches", "--", "fault"), "the refused change is in the history"
+    refused = [payload["task_id"] for payload in repo.payloads("TASK_RETRY") if REFUSAL in payload["error"]]
+    assert refused == ["mender"], f"only mender has a fault, and only once, but the check refused {refused}"
+
+
+def assert_landed_trees_have_passed(repo, result, done):
     history = repo.git("rev-list", "main").split()
     for name in done:
         commit = result.tasks[name]["commit_sha"]
         assert result.tasks[name]["verified"] and commit in history
         tree = repo.git("rev-parse", f"{commit}^{{tree}}")
         assert tree in flag_lines(repo, "passed"), f"{name} landed with a tree that passed no check"
-    assert not repo.git("log", "--full-history", "--branches", "--", "fault"), "the refused change is in the history"
-    refused = [payload["task_id"] for payload in repo.payloads("TASK_RETRY") if REFUSAL in payload["error"]]
-    assert refused == ["mender"], f"only mender has a fault, and only once, but the check refused {refused}"
 
 
 def assert_work_is_saved(repo, ended, status):
@@ -100,14 +104,16 @@ def assert_nothing_was_done_twice(repo, done, kills):
         assert retries[name] <= refusals + own_kills, f"{name} spent {retries[name]} retries"
 
 
-def assert_nothing_is_left_behind(repo, done):
+def assert_nothing_is_left_behind(repo, done, failed=(), may_keep_work=()):
     until(lambda: not repo.processes(), "the last processes to end")
     assert json.loads((repo.bus / "locks.json").read_text()) == {}
     left = [*repo.bus.glob("locks/*"), *repo.bus.glob("workers/*"), *repo.root.glob(".git/**/*.lock")]
+    left += repo.track.glob(".*tmp")
     assert left == [], f"left behind: {left}"
     saved = repo.git("for-each-ref", "--format=%(refname:short)", "refs/conductor").split()
-    assert not [ref for ref in saved if ref.split("-")[1] in done], f"work that has landed is still saved: {saved}"
-    events = [f"TASK_COMPLETE_{name}" if name in done else f"TASK_FAILED_{name}" for name in TASKS]
+    landed = set(done) - set(may_keep_work)
+    assert not [ref for ref in saved if ref.split("-")[1] in landed], f"work that has landed is still saved: {saved}"
+    events = [*(f"TASK_COMPLETE_{name}" for name in done), *(f"TASK_FAILED_{name}" for name in failed)]
     assert [name for name in repo.events() if name.startswith("TASK_")] == sorted(events)
 
 

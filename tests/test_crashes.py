@@ -1,14 +1,14 @@
-"""Four rounds of the crash test."""
+"""A few rounds of the crash test."""
 
 import pytest
-from crashes import VICTIMS, Round, Script
+from crash_rounds import VICTIMS, Round, Script
 
 SEEDS = [12, 13, 15, 23]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_round_of_kills_keeps_the_promises(project, seed):
-    Round(project, Script.draw(seed)).play()
+    Round(project, seed).play()
 
 
 def test_the_four_rounds_differ():

@@ -58,13 +58,29 @@ def start_detached(track: Track, options: Json) -> Detached:
         time.sleep(0.03)
         store.catch_up()
         if has_exited and store.state.run is earlier:
+            said = log.read_bytes()[offset:].decode(errors="replace").strip()
             raise ConductorError(
-                log.read_bytes()[offset:].decode(errors="replace").strip().removeprefix("error: ")
+                said.removeprefix("error: ")
+                or f"It was ended before it began. Run `conductor execute {track.argument}`."
             )
-    return Detached(store, child.pid, log, prepared.warnings)
+    running = store.orchestrator()  # a command that was killed may have started one just before
+    return Detached(store, running.pid if running else child.pid, log, prepared.warnings)
 
 
-def is_run_going_on(store: TrackStore) -> bool:
+def resume(store: TrackStore, options: Json) -> Detached | None:
+    """None if a run is going on, or another command has just started one."""
+    if _is_run_going_on(store):
+        return None
+    try:
+        return start_detached(store.track, options)
+    except ConductorError:
+        store.catch_up()
+        if store.orchestrator():
+            return None
+        raise
+
+
+def _is_run_going_on(store: TrackStore) -> bool:
     """One with no attempt in flight may be about to end, so it is given a moment to show which."""
     deadline = time.monotonic() + _PATIENCE
     while store.orchestrator() and not store.state.in_flight and time.monotonic() < deadline:

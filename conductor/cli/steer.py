@@ -29,6 +29,7 @@ def stop(track: o.TrackName, as_json: o.AsJson = False) -> None:
     o.answer(as_json, {"track": found.name, "stopped": was_running}, [said])
 
 
+_REPEAT = " An earlier command had done that already."
 _Resume = Annotated[
     bool,
     typer.Option("--resume", help="Then start the run again, detached, with its last options."),
@@ -63,13 +64,13 @@ def approve(
         said = f"Passed {some(gates, 20)}." if gates else "No gate has all its work done."
         value: Json = {"id": None, "approved": "gate" if gates else None, "ids": gates}
     else:
-        subject = steering.approve(found, task_id, note).subject
+        subject, _, is_repeat = steering.approve(found, task_id, note)
         said = {
             "gate": f"Passed the gate {task_id}.",
             "question": f"Answered the question of {task_id}.",
             "task": f"Released {task_id}.",
             "proposal": f"Added {task_id} to the plan.",
-        }[subject]
+        }[subject] + _REPEAT * is_repeat
         value = {"id": task_id, "approved": subject, "ids": [task_id]}
     _conclude(found, said, value, options, as_json)
 
@@ -88,11 +89,12 @@ def reject(
     o.refuse_in_worker("reject")
     found = find_track(track)
     options = _last_options(found) if resume else None
-    subject, added = steering.reject(found, task_id, note)
+    subject, added, is_repeat = steering.reject(found, task_id, note)
     said = {
         "gate": f"Added the task {added} before the gate {task_id}, with your note.",
         "proposal": f"Declined {task_id}.",
     }.get(subject, f"Sent {task_id} back with your note. What it has landed stays.")
+    said += _REPEAT * is_repeat
     _conclude(found, said, {"id": task_id, "rejected": subject, "added": added}, options, as_json)
 
 
@@ -117,10 +119,10 @@ def _conclude(track: "Track", said: str, value: Json, options: Json | None, as_j
 
     store, started = TrackStore(track), None
     if options is not None:
-        from conductor.cli.detach import is_run_going_on, start_detached
+        from conductor.cli.detach import resume
 
         try:
-            started = None if is_run_going_on(store) else start_detached(track, options)
+            started = resume(store, options)
         except ConductorError as error:
             raise ConductorError(f"{said} But the run could not start again. {error}") from None
     following = next_commands(started.store if started else store)

@@ -1,4 +1,7 @@
-"""A person's decisions about tasks and proposals: approve, reject and reset."""
+"""A person's decisions about tasks and proposals: approve, reject and reset.
+
+A command may be killed at any step. The same words again finish it, and repeat nothing.
+"""
 
 import time
 from collections.abc import Iterator
@@ -35,12 +38,15 @@ from conductor.track.sync import preview, require_task, sync_plan
 _LONGEST_NOTE = 20_000
 _PATIENCE = 20
 
+Subject = Literal["gate", "question", "task", "proposal"]
+
 
 class Decision(NamedTuple):
     """What a command turned out to be about."""
 
-    subject: Literal["gate", "question", "task", "proposal"]
+    subject: Subject
     added: str | None = None  # the task that it has written into the plan
+    is_repeat: bool = False  # the same had been decided already
 
 
 @contextmanager
@@ -71,6 +77,13 @@ def _post(store: TrackStore, entry: PersonsEntry) -> None:
     store.bus.post(Message.of(entry, USER))
 
 
+def _decide(track: Track, command: str, entry: PersonsEntry, is_repeat: bool) -> None:
+    """A repeat still writes the marks, which the first command may not have lived to do."""
+    with _deciding(track, command) as store:
+        if not is_repeat:
+            _post(store, entry)
+
+
 def _find(state: State, name: str) -> TaskRecord | Proposal:
     proposals = {proposal.id: proposal for proposal in state.open_proposals}
     require_task(name, [*state.tasks, *proposals])
@@ -78,14 +91,31 @@ def _find(state: State, name: str) -> TaskRecord | Proposal:
 
 
 def approve(track: Track, name: str, note: str | None) -> Decision:
-    state = preview(track).state
+    store = preview(track)
+    state = store.state
     task = _find(state, name)
     if isinstance(task, Proposal):
-        return Decision("proposal", _adopt(track, state, task, note))
-    _require_approvable(state, task)
-    with _deciding(track, "approve") as store:
-        _post(store, Approved(task.id, task.spec.digest, note))
-    return Decision("gate" if task.spec.gate else "question" if task.question else "task")
+        return _adopt(track, state, _as_task(task, note))
+    approval = Approved(task.id, task.spec.digest, note)
+    is_repeat = _still_stands(store, task, approval)
+    if not is_repeat:
+        proposed = (_as_task(proposal, note) for proposal in state.proposals if proposal.id == name)
+        if (new := next(proposed, None)) and _was_added(state, new) and not task.is_held:
+            return _adopt(track, state, new)
+        _require_approvable(state, task)
+    _decide(track, "approve", approval, is_repeat)
+    was_asked = task.question or (is_repeat and any(question for question, _ in task.answers))
+    subject: Subject = "gate" if task.spec.gate else "question" if was_asked else "task"
+    return Decision(subject, is_repeat=is_repeat)
+
+
+def _still_stands(store: TrackStore, task: TaskRecord, approval: Approved) -> bool:
+    """Was this the task's last approval, with nothing to approve since?"""
+    waits_again = task.is_held or (task.spec.gate and not task.is_done)
+    if waits_again or task.has_failed or not task.is_approved:
+        return False
+    earlier = [entry for entry, _ in store.bus.journal.find(Approved) if entry.task_id == task.id]
+    return earlier[-1:] == [approval]
 
 
 def approve_all(track: Track, note: str | None) -> list[str]:
@@ -93,7 +123,7 @@ def approve_all(track: Track, note: str | None) -> list[str]:
     state = preview(track).state
     gates = [task for task in state.tasks.values() if task.spec.gate and task.is_open]
     ready = [gate for gate in gates if not decide.unfinished_before(state, gate)]
-    if ready:
+    if ready or any(task.is_done and not task.is_ticked for task in state.tasks.values()):
         with _deciding(track, "approve") as store:
             for gate in ready:
                 _post(store, Approved(gate.id, gate.spec.digest, note))
@@ -112,14 +142,25 @@ def _require_approvable(state: State, task: TaskRecord) -> None:
         )
 
 
-def _adopt(track: Track, state: State, proposal: Proposal, note: str | None) -> str:
+def _as_task(proposal: Proposal, note: str | None) -> NewTask:
+    details = printable(f"{proposal.details[:_LONGEST_NOTE]}\n\n{note or ''}").strip()
+    return NewTask(proposal.id, one_line(proposal.title), details)
+
+
+def _was_added(state: State, new: NewTask) -> bool:
+    """Or was about to be: only the plan shows which."""
+    return any((added.task_id, added.details) == (new.id, new.details) for added in state.added)
+
+
+def _adopt(track: Track, state: State, new: NewTask) -> Decision:
     """It goes last, except that a closing gate is to see it too."""
     last = list(state.tasks.values())[-1]
-    details = printable(f"{proposal.details[:_LONGEST_NOTE]}\n\n{note or ''}").strip()
-    new = NewTask(proposal.id, one_line(proposal.title), details)
     with _deciding(track, "approve") as store:
-        _add_task(store, new, last.id if last.spec.gate and last.is_open else None)
-    return new.id
+        is_repeat = _was_added(store.state, new) and new.id in load_plan(track).tasks
+        if not is_repeat:
+            _add_task(store, new, last.id if last.spec.gate and last.is_open else None)
+        _await_task(store, new.id)
+    return Decision("proposal", new.id, is_repeat)
 
 
 def reject(track: Track, name: str, note: str) -> Decision:
@@ -130,29 +171,40 @@ def reject(track: Track, name: str, note: str) -> Decision:
             f"{_LONGEST_NOTE:,} characters: it is all that the worker is told."
         )
     state = preview(track).state
-    task = _find(state, name)
-    if isinstance(task, Proposal):
-        with _deciding(track, "reject") as store:
-            _post(store, ProposalDeclined(task.id, note))
-        return Decision("proposal")
+    was_declined = name in state.declined and name not in state.tasks
+    if was_declined or isinstance(task := _find(state, name), Proposal):
+        _decide(track, "reject", ProposalDeclined(name, note), was_declined)
+        return Decision("proposal", is_repeat=was_declined)
     if task.is_skipped or not (task.history or task.is_done or task.spec.gate):
         raise ConductorError(
             f"Task {name} is {state.state_of(task)}, so there is no work to send back. "
             "To change what it asks, edit the plan."
         )
+    rejection = Rejected(task.id, task.spec.digest, note)
+    if not task.spec.gate:
+        is_repeat = task.is_open and not task.question and task.rejections[-1:] == [note]
+        _decide(track, "reject", rejection, is_repeat)
+        return Decision("task", is_repeat=is_repeat)
     with _deciding(track, "reject") as store:
-        repair = _add_repair(store, task, note) if task.spec.gate else None
-        if task.is_done or not task.spec.gate:
-            _post(store, Rejected(task.id, task.spec.digest, note))
-    return Decision("gate" if task.spec.gate else "task", repair)
+        earlier = _open_repair(store, task, note)
+        repair = earlier or _add_repair(store, task, note)
+        _await_task(store, repair)
+        if task.is_done:
+            _post(store, rejection)
+    return Decision("gate", repair, is_repeat=bool(earlier))
+
+
+def _open_repair(store: TrackStore, gate: TaskRecord, note: str) -> str | None:
+    tasks = load_plan(store.track).tasks
+    for added in store.state.added:
+        is_open = added.task_id in tasks and tasks[added.task_id].is_open
+        if (added.before, added.details) == (gate.id, note) and is_open:
+            return added.task_id
+    return None
 
 
 def _add_repair(store: TrackStore, gate: TaskRecord, note: str) -> str:
     tasks = load_plan(store.track).tasks
-    for added in store.state.added:  # the same command again, as after a crash
-        is_open = added.task_id in tasks and tasks[added.task_id].is_open
-        if (added.before, added.details) == (gate.id, note) and is_open:
-            return added.task_id
     names = (f"{gate.id}-fix{number if number > 1 else ''}" for number in count(1))
     name = next(name for name in names if name not in tasks)
     _add_task(store, NewTask(name, f"Mend what a person found at gate {gate.id}", note), gate.id)
@@ -160,7 +212,6 @@ def _add_repair(store: TrackStore, gate: TaskRecord, note: str) -> str:
 
 
 def _add_task(store: TrackStore, new: NewTask, before: str | None) -> None:
-    """Returns once the task counts, so that a command which follows cannot pass its gate."""
     track = store.track
     while True:
         source = track.plan.read_bytes()
@@ -170,8 +221,12 @@ def _add_task(store: TrackStore, new: NewTask, before: str | None) -> None:
             break
     if store.is_writer:
         store.record(sync_plan(store, load_plan(track))[0])
+
+
+def _await_task(store: TrackStore, name: str) -> None:
+    """Returns once the task counts, so that a command which follows cannot pass its gate."""
     deadline = time.monotonic() + _PATIENCE
-    while new.id not in store.state.tasks and store.orchestrator() and time.monotonic() < deadline:
+    while name not in store.state.tasks and store.orchestrator() and time.monotonic() < deadline:
         time.sleep(0.1)
         store.catch_up()
 
