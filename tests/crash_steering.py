@@ -57,6 +57,7 @@ class SteeringRound(Round):
         crash_stories.set_up(repo, script.tasks)
         self._environment = counting_git(repo)
         self._command, self._is_night, self._must_resume = None, True, False
+        self._last_seen = []
         self._expected = promises.Expected(script.tasks)
         for deed, _ in script.scenes:
             if deed.is_at_work:
@@ -155,7 +156,9 @@ class SteeringRound(Round):
         return [process for process in self.repo.processes() if "execute" in promises.words_of(process)]
 
     def _has_ended(self):
-        return not self._orchestrators()
+        if not any("execute" in promises.words_of(process) for process in self._last_seen):  # a search is slow
+            self._last_seen = self._orchestrators()
+        return not self._last_seen
 
     def _await(self, moment):
         self._until(lambda: moment.has_come(self.repo), f"the moment {moment}")

@@ -110,4 +110,5 @@ def assert_nothing_was_done_twice(repo, expected, kills):
     wipes = sum(kill.victim == "everything" for kill in kills)
     for name, starts in Counter(repo.tallies()).items():
         deeds = sum(deed.task == name for deed in expected.deeds)
-        assert starts <= 1 + deeds + wipes, f"{name} was started {starts} times"
+        new_runs = sum(kill.victim != "command" for kill in kills) if name == "failer" else 0  # each tries it again
+        assert starts <= 1 + deeds + max(wipes, new_runs), f"{name} was started {starts} times"

@@ -23,6 +23,7 @@ AGENT = f"""
         needed) {wait_until('grep -q NEED_ADDED "$CONDUCTOR_BUS/queue.jsonl"')} ;;
         proposer) conductor bus propose 'Do more' --details WORD-proposed ;;
         asker) grep -q WORD-answer asker.words || conductor bus ask 'Which way?' ;;
+        failer) grep -q WORD-note failer.words || conductor bus fail --final 'It cannot be done' ;;
     esac
 """
 TELL = f"""
@@ -147,6 +148,7 @@ def stories(is_night):
     need = [*after("NEEDS_REQUEST", "needy"), *after("NEED_ADDED"), *after("NEEDS_REPLY")]
     proposal = [after("TASK_PROPOSED", "proposer", 3)]
     question = [[*after("QUESTION", "asker"), *after("TASK_WAITING", "asker")], [telling("question:asker")]]
+    failure = [after("TASK_FAILED", "failer"), [telling("failed:failer")]]
     answer = {"task": "asker", "lands": ("asker",), "words": ("WORD-answer",)}
     return {
         "add": Story([], [add._replace(lands=("added",))], []),
@@ -163,6 +165,9 @@ def stories(is_night):
         ),
         "propose": decided(
             ["proposer"], [going_on("proposer", "proposes", proposal, lands=("proposer",))], approve_proposal(is_night)
+        ),
+        "fail": Story(
+            ["failer"], [going_on("failer", "fails", failure, tells="failed:failer"), reject_task("failer", True)], []
         ),
         "ask": decided(
             ["asker"],
