@@ -36,6 +36,7 @@ TELL = f"""
 def set_up(repo, names):
     for name, script in {"agent": AGENT, "check": NOTE_THE_PASS, "tell": TELL}.items():
         repo.program(name, script)
+    names = sorted(names, key=lambda name: name != "failer")  # a failure ahead of plan order would not be final
     repo.init_git()
     repo.write("conductor/tracks/t/metadata.json", "{}\n")
     repo.plan(
