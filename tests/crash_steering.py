@@ -9,7 +9,7 @@ import crash_steering_promises as promises
 import crash_stories
 from crash_moments import JUST_BEFORE, CommandStep, counting_git, flag_lines, journal
 from crash_rounds import ENDS_THE_RUN, Kill, Round, kill_process
-from crash_stories import APPROVE_ALL, DAWN, FIRST, GATE, has_worked
+from crash_stories import APPROVE_ALL, DAWN, FIRST, GATE, LAST_GATE, has_worked, telling
 from harness import CONDUCTOR, PATIENCE, until
 
 STORIES_IN_A_ROUND = 4
@@ -39,6 +39,9 @@ class SteeringScript(NamedTuple):
         stories = [crash_stories.stories(is_night=choose.random() < 0.5)[name] for name in names]
         night, morning = ([deed for story in stories for deed in getattr(story, time)] for time in ("night", "morning"))
         scenes = [(deed, draw_kill(choose, deed)) for deed in [*night, DAWN, *morning, APPROVE_ALL]]
+        if any(deed.task == "asker" for deed in morning):  # then the night does not reach the last gate
+            while (kill := scenes[len(night)][1]) and kill.moment == telling(f"gate:{LAST_GATE}"):
+                scenes[len(night)] = DAWN, draw_kill(choose, DAWN)
         return cls(seed, ["keeper", *(name for story in stories for name in story.tasks)], scenes)
 
     @property
