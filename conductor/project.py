@@ -1,7 +1,10 @@
 """Finds the project and its tracks on disk."""
 
+import json
 import os
 import posixpath
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +15,30 @@ from conductor.text import safe_name, some
 TRACK_HOMES = ("conductor/tracks", "specs", ".kiro/specs", "openspec/changes")
 # Spec Kit has both, and its plan.md is a design document.
 _PLAN_NAMES = ("tasks.md", "plan.md")
+# Where other tools keep plans that have no folder to themselves.
+_PLAN_FILES = (
+    ".taskmaster/tasks/tasks.json",
+    "tasks/tasks.json",
+    "prd.json",
+    "ralph/prd.json",
+    ".ralph/prd.json",
+    "scripts/ralph/prd.json",
+    "tasks/prd.json",
+    ".planning/phases/*/*PLAN.md",
+    ".planning/quick/*/*PLAN.md",
+    ".cursor/plans/*.plan.md",
+)
+_ARCHIVED_PLAN_FILES = (
+    "ralph/archive/*/prd.json",
+    "scripts/ralph/archive/*/prd.json",
+    ".planning/milestones/*/*/*PLAN.md",
+    ".cursor/plans/*/*.plan.md",
+)
+_PLANS_IN_A_FOLDER = ("tasks.json", "tasks/tasks.json", "prd.json", "*-PLAN.md", "*.plan.md")
+_COMPANIONS = {
+    "prd.json": ("progress.txt",),
+    "*-PLAN.md": ("*CONTEXT.md", "*RESEARCH.md", "*UI-SPEC.md"),
+}
 _CONVENTIONS = (
     "AGENTS.md",
     "CLAUDE.md",
@@ -24,6 +51,7 @@ _CONVENTIONS = (
     "conductor/code_styleguides/*.md",
     ".kiro/steering/*.md",
     "openspec/project.md",
+    ".planning/PROJECT.md",
 )
 BUS_FOLDER = ".message-bus"
 
@@ -61,12 +89,17 @@ class Track(NamedTuple):
 
     @property
     def name(self) -> str:
+        if self.plan.name == "tasks.json":
+            tag = task_master_tag(self.plan)
+            return "taskmaster" if tag == "master" else f"taskmaster-{safe_name(tag)}"
+        if self.plan.name == "prd.json" and self.folder != self.root:
+            return self.folder.name.lstrip(".")
         return self.folder.name if self.owns_folder else self.plan.stem
 
     @property
     def bus(self) -> Path:
         shared = self.folder / BUS_FOLDER
-        return shared if self.owns_folder else shared / safe_name(self.plan.stem)
+        return shared if self.owns_folder else shared / safe_name(self.name)
 
     @property
     def owner(self) -> str:
@@ -104,21 +137,33 @@ class Track(NamedTuple):
 
     def conventions(self) -> list[Path]:
         """What the project has written down for all of its work."""
-        found = (path for pattern in _CONVENTIONS for path in sorted(self.root.glob(pattern)))
-        return [path for path in found if path.is_file()]
+        return _matching(self.root, _CONVENTIONS)
 
     def documents(self) -> list[Path]:
         """The spec and other notes beside the plan."""
         if not self.owns_folder:
-            return [
-                path for path in [self.folder / "spec.md"] if path.is_file() and path != self.plan
-            ]
-        found = [
-            *self.folder.glob("*.md"),
-            *self.folder.glob("contracts/*"),
-            *self.folder.glob("specs/*/*.md"),
-        ]
-        return sorted(path for path in found if path.is_file() and path != self.plan)
+            patterns = ["spec.md"]
+            for kind, companions in _COMPANIONS.items():
+                patterns += companions if self.plan.match(kind) else ()
+        else:
+            patterns = ["*.md", "contracts/*", "specs/*/*.md"]
+        found = _matching(self.folder, patterns)
+        return sorted(path for path in found if path != self.plan)
+
+
+def _matching(folder: Path, patterns: Iterable[str]) -> list[Path]:
+    found = (path for pattern in patterns for path in sorted(folder.glob(pattern)))
+    return [path for path in found if path.is_file()]
+
+
+@cache
+def task_master_tag(plan: Path) -> str:
+    """The tag in use. It is looked up once, so that a run keeps to the one that it began with."""
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        return str(
+            json.loads((plan.parent.parent / "state.json").read_bytes())["currentTag"] or "master"
+        )
+    return "master"
 
 
 @cache
@@ -166,9 +211,9 @@ def list_tracks(root: Path, is_thorough: bool = False) -> list[Track]:
         for folder in _subfolders(root / home):
             plan = _plan_in(folder)
             plans += filter(None, [plan] if plan else map(_plan_in, _subfolders(folder)))
-    return [
-        Track(root, plan) for plan in plans if is_thorough or _is_current(plan.relative_to(root))
-    ]
+    plans = [plan for plan in plans if is_thorough or _is_current(plan.relative_to(root))]
+    plans += _matching(root, (*_PLAN_FILES, *(_ARCHIVED_PLAN_FILES if is_thorough else ())))
+    return [Track(root, plan) for plan in plans]
 
 
 def _is_current(plan: Path) -> bool:
@@ -179,7 +224,7 @@ def _is_current(plan: Path) -> bool:
 def find_track(name: str) -> Track:
     """In the nearest project that has it."""
     if not name.strip():
-        raise ConductorError("The track's name is empty. Give a name, a folder or a markdown file.")
+        raise ConductorError("The track's name is empty. Give a name, a folder or a plan's file.")
     *nearer, outermost = _possible_roots()
     for root in nearer:
         if (track := _find_under(root, name)) and track.plan.is_relative_to(root):
@@ -190,8 +235,9 @@ def find_track(name: str) -> Track:
     names = [track.name for track in list_tracks(root)]
     known = f"Tracks here: {some(names, 10)}." if names else "`conductor init` writes a first one."
     raise ConductorError(
-        f"No track '{name}' under {root}: it is no markdown file, no folder with a plan.md or "
-        f"tasks.md, and no name in {', '.join(TRACK_HOMES)}.{did_you_mean(name, names)} {known}"
+        f"No track '{name}' under {root}: it is no file, no folder with a plan.md or tasks.md, "
+        f"and no name in {', '.join(TRACK_HOMES)} or where Task Master, GSD, Ralph and Cursor keep "
+        f"plans.{did_you_mean(name, names)} {known}"
     )
 
 
@@ -202,10 +248,15 @@ def _find_under(root: Path, name: str) -> Track | None:
         return track
     matches = matches or [track for track in tracks if track.name.startswith(name)]
     matches = matches or [t for t in list_tracks(root, is_thorough=True) if t.name.startswith(name)]
+    matches = matches or [track for track in tracks if track.folder.name == name]
+    return _the_only(name, matches)
+
+
+def _the_only(name: str, matches: list[Track]) -> Track | None:
     if len(matches) == 1:
         return matches[0]
     if matches:
-        places = some([track.relative(track.folder) for track in matches], 10)
+        places = some([t.relative(t.folder if t.owns_folder else t.plan) for t in matches], 10)
         raise ConductorError(
             f"Track '{name}' is ambiguous: {places}. Give the full name or the path."
         )
@@ -217,4 +268,6 @@ def _track_at(root: Path, name: str) -> Track | None:
         plan = _plan_in(path.resolve()) if path.is_dir() else path.parent.resolve() / path.name
         if plan and plan.is_file():
             return Track(root, plan)
+        if path.is_dir() and (plans := _matching(path.resolve(), _PLANS_IN_A_FOLDER)):
+            return _the_only(name, [Track(root, plan) for plan in plans])
     return None

@@ -50,7 +50,8 @@ def _has_only_our_changes(store: TrackStore, checkout: Checkout, commit: str, pa
         if file.name == "metadata.json":
             return Metadata(committed, path).differs_only_in_progress(Metadata(current, path))
         committed = with_added_tasks(store, committed)
-        before, now = MarkedText(committed, path, str(root)), MarkedText(current, path, str(root))
+        name = store.track.relative(store.track.plan)
+        before, now = MarkedText(committed, name, str(root)), MarkedText(current, name, str(root))
     except ConductorError:
         return False
     for record in store.state.tasks.values():

@@ -6,7 +6,11 @@ from collections import Counter
 from conductor.errors import ConductorError
 from conductor.files import decode
 
-_MARK = re.compile(r"\[[ xX~/!?-]\] ?| <!-- [0-9a-f]{7,12} -->")
+_MARK = re.compile(
+    r"\[[ xX~/!?-]\] ?| <!-- [0-9a-f]{7,12} -->"
+    r"""|(?:, )?"(?:status|passes)": ?(?:"[\w -]*+"|true|false)"""  # JSON
+    r"""|(?<=[ {])status: ["']?[a-z_-]++["']?| status="[\w-]*+\""""  # front matter, an element
+)
 _BEGINS_TASK = re.compile(r"""\[[ ~/!?]\]|^#+ +Task\b|^[\s{-]*["']?id["']? *:|<task\b""", re.I)
 
 
