@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from harness import CONDUCTOR, await_, signal_
 
 from conductor.errors import ConductorError
 from conductor.plan.adding import with_task
@@ -11,7 +12,6 @@ from conductor.plan.marks import MarkedText
 from conductor.plan.model import Mark, NewTask
 from conductor.plan.reader import read_plan
 from conductor.plan.versions import differ_only_in_marks
-from harness import CONDUCTOR, await_, signal_
 
 WORK = 'echo work >> "$CONDUCTOR_TASK_ID.txt"'
 
@@ -33,7 +33,13 @@ RALPH = json.dumps(
         "description": "Keep the year.",
         "userStories": [
             {"id": "US-2", "title": "Manual verification", "priority": 2, "passes": False},
-            {"id": "US-1", "title": "Café model", "acceptanceCriteria": ["touch never"], "priority": 1, "passes": False},
+            {
+                "id": "US-1",
+                "title": "Café model",
+                "acceptanceCriteria": ["touch never"],
+                "priority": 1,
+                "passes": False,
+            },
         ],
     },
     indent=2,
@@ -152,7 +158,14 @@ def test_task_masters_statuses_and_dependencies(tmp_path):
     ]
     text = json.dumps({"tasks": tasks})
     plan = read_plan(text, "tasks/tasks.json", tmp_path)
-    assert [states(plan)[name] for name in "1.1 2 3 4 5 6".split()] == "done pending skipped waiting skipped waiting".split()
+    assert [states(plan)[name] for name in ["1.1", "2", "3", "4", "5", "6"]] == [
+        "done",
+        "pending",
+        "skipped",
+        "waiting",
+        "skipped",
+        "waiting",
+    ]
     assert plan.tasks["7"].gate
     assert [plan.tasks[name].declared_edges for name in ("1.2", "2.1", "2.2")] == [["1.1"], ["2.2"], ["1.1"]]
     assert "'99' names no task" in plan.warnings[0] + plan.warnings[1]

@@ -16,7 +16,9 @@ _A_MACHINES_PATH = re.compile(
     r"""|\bcd +["']?(?:~|\$HOME|/(?!tmp\b))"""
 )
 # GSD's agents run bash, and to `sh` some of its forms mean something else.
-_NEEDS_BASH = re.compile(r"\[\[ |<\(|<<<|&>|\|&|\$'| == |\{\S+,\S+\}|\bsource |(?i:pipefail|pipestatus)")
+_NEEDS_BASH = re.compile(
+    r"\[\[ |<\(|<<<|&>|\|&|\$'| == |\{\S+,\S+\}|\bsource |(?i:pipefail|pipestatus)"
+)
 _EXPECTS_FAILURE = re.compile(r"\bRED\b|(?i:\bfailing tests?\b|\btests? (?:should |must )?fail\b)")
 _EXPECTS_SUCCESS = re.compile(r"\bGREEN\b|(?i:\bpass)")
 
