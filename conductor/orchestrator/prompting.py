@@ -1,5 +1,6 @@
 """Gathers what a worker's prompt says, from the plan and the state."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from conductor.agents.prompts import Prompts
 
 _LARGEST_DOCUMENT = 2 * 1024 * 1024
+_LONGEST_NOTES = 30_000
+_CONVENTIONS = "conventions"
+_PLAN = "plan"
 _MOST_NEIGHBOURS = 20
 _MOST_REPORTS = 50
 
@@ -42,16 +46,22 @@ class PromptWriter:
 
         A worktree may lack the documents, and an agent may not look outside, so it gets copies.
         """
-        paths = self._track.documents()
-        if not self._in_worktree:
-            return [str(path) for path in paths], {}
-        copies = {}
-        for path in paths:
+        track = self._track
+        names = {path: f"documents/{path.relative_to(track.folder)}" for path in track.documents()}
+        for path in track.conventions():
+            names.setdefault(path, f"{_CONVENTIONS}/{track.relative(path)}")
+        # The plan is a copy in a shared folder too: a worker that opened it there might tick it.
+        names[track.plan] = f"{_PLAN}/{track.plan.name}"
+        paths, copies = [], {}
+        for path, name in names.items():
+            if not self._in_worktree and path != track.plan:
+                paths.append(str(path))
+                continue
             with suppress(ConductorError, OSError):
                 if path.stat().st_size <= _LARGEST_DOCUMENT:
-                    name = f"documents/{path.relative_to(self._track.folder)}"
                     copies[name] = decode(path.read_bytes(), path.name).text
-        return [str(mailbox / name) for name in copies], copies
+                    paths.append(str(mailbox / name))
+        return paths, copies
 
     def write(
         self,
@@ -76,7 +86,9 @@ class PromptWriter:
             protected=self._settings.protect,
             preamble=plan.preamble,
             phase=tasks[0].phase.title,
-            phase_notes=tasks[0].phase.notes,
+            phase_notes=_shortened(tasks[0].phase.notes),
+            notes=_shortened("\n\n".join(dict.fromkeys(_notes_on(tasks)))),
+            closing=_shortened(plan.closing),
             documents=documents,
             reports=self._reports(tasks),
             neighbours=neighbours,
@@ -121,6 +133,20 @@ class PromptWriter:
                 changed = f" Changed: {', '.join(files[:20])}" if files else ""
                 reports.append(f"{name} ({record.spec.title}): {said}{changed}")
         return reports
+
+
+def _notes_on(tasks: list[Task]) -> Iterator[str]:
+    """A unit may reach into another phase than its first task's."""
+    for task in tasks:
+        if task.phase is not tasks[0].phase and task.phase.notes:
+            yield f"{task.phase.title}\n\n{task.phase.notes}"
+        yield from task.notes
+
+
+def _shortened(text: str) -> str:
+    if len(text) <= _LONGEST_NOTES:
+        return text
+    return f"{text[:_LONGEST_NOTES]}\n\n[This goes on in your copy of the plan. Read it there.]"
 
 
 def _earlier_commits(members: list[TaskRecord]) -> list[str]:

@@ -87,8 +87,14 @@ class Task:
     section_title: str = ""
     is_parallel: bool = False
     keeps_order: bool = False  # a dependency of it could not be read, so it waits for all above
+    # What the plan says of its order outside its own keys. One bit for each place in the plan:
+    stated_after: int = 0  # it follows these tasks above it
+    stated_beside: int = 0  # it need not follow these
+    lists_all_it_needs: bool = False  # it has a field such as "Depends on:", even one that is empty
+    notes: list[str] = field(default_factory=list)  # of the headings around it, but its phase's
 
     gate: bool = False
+    declares_gate: bool = False
     is_blocking: bool = True  # of a gate: does it hold back what follows?
     is_added: bool = False  # by `reject` or `approve`
     has_guessed_deps: bool = False  # by `annotate`
@@ -188,6 +194,11 @@ class Draft:
     preamble: str = ""
     ignored_boxes: list[Remark] = field(default_factory=list)
     warnings: list[Remark] = field(default_factory=list)
+    closing: str = ""  # the sections below the tasks
+    refusal: Remark | None = None  # why running these tasks would not do the plan's work
+    # Where the first release found other tasks in this text, the reading that this one is not.
+    other_reading: "Draft | None" = None
+    is_first_reading: bool = False
 
 
 @dataclass
@@ -199,6 +210,7 @@ class Plan:
     ignored_boxes: list[Remark]
     warnings: list[str]
     source: bytes = b""
+    closing: str = ""
 
     @cached_property
     def graph(self) -> TaskGraph:

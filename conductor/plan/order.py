@@ -131,6 +131,8 @@ def _wanted_before(tasks: list[Task]) -> Iterator[int]:
             wanted = reach
         else:
             wanted = reach & ~(own if phase.execution == "parallel" else neighbours)
+        if task.deps is None and not task.gate and not task.keeps_order:
+            wanted = (wanted & ~task.stated_beside | task.stated_after) & (1 << index) - 1
         held_by[phase] = inherited | (gates & reach)
         yield (wanted | held_by[phase]) & ~holding_nothing
         members[phase] = own | 1 << index

@@ -6,6 +6,7 @@ from pathlib import Path
 from conductor.errors import ConductorError, PlanError
 from conductor.files import decode
 from conductor.plan.analysis import find_groups, widest_level
+from conductor.plan.begun import reading_of_track
 from conductor.plan.formats.known import format_of
 from conductor.plan.formats.markdown import wording
 from conductor.plan.formats.markdown.outline import MALFORMED
@@ -46,14 +47,16 @@ def load_plan(track: Track, verify: str | None = None, source: bytes | None = No
 
 def read_plan(text: str, name: str, root: Path) -> Plan:
     try:
-        draft = format_of(name, text).read(text, str(root))
+        draft = reading_of_track(format_of(name, text).read(text, str(root)), name, root)
+        if draft.refusal:
+            raise PlanError(*draft.refusal)
         if not draft.tasks:
             raise _no_tasks(draft)
         put_in_order(draft)
     except PlanError as error:
         raise ConductorError(f"{name}:{error.line}: {error}") from None
     tasks = {task.id: task for task in draft.tasks}
-    plan = Plan(name, tasks, [], draft.preamble, draft.ignored_boxes, [])
+    plan = Plan(name, tasks, [], draft.preamble, draft.ignored_boxes, [], closing=draft.closing)
     plan.groups = find_groups(draft.groups, plan)
     remarks = [*draft.warnings, *_doubts(plan, text)]
     plan.warnings = [f"{name}:{remark.line}: {remark.text}" for remark in sorted(remarks)]

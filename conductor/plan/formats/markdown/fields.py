@@ -54,6 +54,10 @@ _KEY_VALUE = re.compile(r"([A-Za-z][\w -]{0,30}?) *:(.*)", re.S)
 _NEXT_KEY = re.compile(r"[,;|]\s++(?=[A-Za-z][a-z_-]{1,20}:\s)")
 _LIST_ITEM = re.compile(r"""\s*+(?:"([^"]*+)"|'([^']*+)'|((?:\{[^{}]*+\}|\([^()]*+\)|[^,\n])++))""")
 _NOTHING = re.compile(r"\W*+(?:$|(?:none|nothing|n/a|no dependenc\w+)\b|なし|无)", re.I)
+_PLAINLY_NOTHING = re.compile(r"[-–—]|\W*+\w(?:(?!after|once|but|except|within|phase).)*+", re.I)
+_VAGUE = re.compile(
+    r"\b(?:all(?! (?:of )?phase)|every\w*|previous|prior|above|earlier|etc)\b", re.I
+)
 
 _FIELD = re.compile(r"[ \t]*+(?:[-*+] ++)?[*_]*+([^\W\d_][^:：*`\n]{1,30}?)[*_]*+ ?[:：][*_]*+(.*)")
 _FILE_FIELDS = re.compile(
@@ -196,7 +200,7 @@ class FieldReader:
             task.lands_with += references(value, line)
             task.lands_alone = not task.lands_with
         elif key == "gate":
-            task.gate = _as_flag(value)
+            task.gate, task.declares_gate = _as_flag(value), True
         elif key == "blocking":
             task.is_blocking = self._lenient_flag(key, value, line) is not False
         elif key == "added":
@@ -287,8 +291,12 @@ class FieldReader:
             indent = len(line) - len(line.lstrip())
             is_bullet = bool(re.match(r"[-*+] (?!\[.\])", line.lstrip()))
             if _DEPENDENCY_FIELDS.fullmatch(name):
-                if not _NOTHING.match(value[:200]):
+                value = value or _list_beneath(lines, number - task.line)
+                is_nothing = _NOTHING.match(value[:200])
+                if not is_nothing:
                     task.depends.append(Reference(value[:300], number, is_prose=True))
+                is_plain = _PLAINLY_NOTHING.fullmatch(value) if is_nothing else len(value) <= 300
+                task.lists_all_it_needs = bool(is_plain) and not _VAGUE.search(value[:300])
             elif list_indent is not None and is_bullet and indent >= list_indent:
                 self._add_prose_paths(task, _paths_in(line.lstrip()[2:], quoted_first=True), number)
             elif _FILE_FIELDS.fullmatch(name):
@@ -311,6 +319,15 @@ class FieldReader:
                     self._warnings.append(
                         Remark(line, f"'{path}' is outside the project and is not locked.")
                     )
+
+
+def _list_beneath(lines: list[str], field: int) -> str:
+    """The bullets under a field that has no value on its line."""
+    indent = len(lines[field]) - len(lines[field].lstrip())
+    indent += lines[field].lstrip().startswith(("- ", "* ", "+ "))
+    bullet = re.compile(rf"[ \t]{{{indent},}}+[-*+] (?!\[.\])")
+    below = takewhile(bullet.match, lines[field + 1 : field + 30])
+    return ", ".join(line.lstrip()[2:] for line in below)
 
 
 def _read_asides(task: Task, text: str, line: int) -> None:

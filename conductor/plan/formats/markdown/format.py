@@ -1,6 +1,7 @@
 """The format that takes every plan which no other does."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import ClassVar
 
 from conductor.plan.formats.markdown.adding import ways_to_add
@@ -32,4 +33,14 @@ class Markdown:
         return BoxWriter(text, tasks)
 
     def ways_to_add(self, text: str, root: str, new: NewTask, before: str | None) -> Iterator[str]:
-        return ways_to_add(text, lambda version: self.read(version, root).tasks, new, before)
+        def tasks_of(version: str, is_first_reading: bool) -> list[Task]:
+            draft = self.read(version, root)
+            is_other = draft.is_first_reading != is_first_reading
+            return (draft.other_reading if is_other and draft.other_reading else draft).tasks
+
+        # Which reading the track goes by is not known here. The caller tries each text by it.
+        draft = self.read(text, root)
+        for reading in (draft, draft.other_reading):
+            if reading and reading.tasks:
+                read = partial(tasks_of, is_first_reading=reading.is_first_reading)
+                yield from ways_to_add(text, read, new, before)

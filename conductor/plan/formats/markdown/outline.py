@@ -1,4 +1,8 @@
-"""Decides which boxes and headings are tasks, and which phase each stands in."""
+"""Decides which boxes and headings are tasks, and which phase each stands in.
+
+With no `Revision`, it finds the tasks that the first release found. Tracks which that began rely
+on it, so a new rule about what is a task belongs in `revision.py`.
+"""
 
 import re
 from collections import Counter
@@ -49,15 +53,37 @@ class Entry:
     steps: list[Box] = field(default_factory=list)
     echoes: list[Box] = field(default_factory=list)  # the same task again, in a closing checklist
     container: "Entry | None" = None
+    has_own_id: bool = False
+    is_numbered: bool = False  # a task by its number, with or without a box
+    lead_in: str = ""  # a caption above its list, such as "Manual tests:"
+
+
+@dataclass
+class Revision:
+    """What only a look at the whole plan can tell. The keys are lines."""
+
+    checks: dict[int, str] = field(default_factory=dict)  # boxes, each with its heading
+    numbered: dict[int, wording.Caption] = field(default_factory=dict)
+    work_lists: set[int] = field(default_factory=set)  # headings that only sound like checks
+    doubts: list[Remark] = field(default_factory=list)
+    refusal: Remark | None = None
+
+    @property
+    def changes_tasks(self) -> bool:
+        return bool(self.checks or self.numbered or self.work_lists or self.refusal)
 
 
 class Outline:
-    def __init__(self, document: Document, node_ids: Container[str]) -> None:
+    def __init__(
+        self, document: Document, node_ids: Container[str], revision: Revision | None = None
+    ) -> None:
         self.entries: list[Entry] = []
         self.ignored: dict[int, str] = {}
         self.warnings: list[Remark] = []
         self._document = document
         self._node_ids = node_ids
+        self._revision = revision or Revision()
+        self._lead_in = ""
         self._headings: list[Heading] = []
         self._open: Entry | None = None
         self._labels: set[str | None] = set()
@@ -108,11 +134,15 @@ class Outline:
             return
         if self._open and block.start >= self._open.end:
             self._open = None
-        if block.kind == "item" and (box := _ITEM_BOX.match(self._document.lines[block.start])):
+        line = self._document.lines[block.start]
+        if block.kind == "item" and not block.depth and block.start in self._revision.numbered:
+            self._add_numbered(block, block.end, _place_in_item(block.start, line))
+        elif block.kind == "item" and (box := _ITEM_BOX.match(line)):
             self._visit_box(block, box)
         elif block.kind == "paragraph" and not self._open and not block.depth:
             caption = wording.plain(block.text.rpartition("\n")[2])
             is_caption = len(caption) < 60 and block.text.endswith((":", "**"))
+            self._lead_in = caption if is_caption else ""
             names_checks = is_caption and wording.lists_checks(caption)
             self._checks = (caption, len(self._document.lines)) if names_checks else None
         elif block.kind == "item" and not self._open:
@@ -128,7 +158,7 @@ class Outline:
             " #+$", "", wording.plain(block.text.replace(box["box"], "", 1) if box else block.text)
         )
         caption = wording.read_caption(text, self._node_ids)
-        self._checks = None
+        self._checks, self._lead_in = None, ""
         if self._open and 0 < self._open.heading_level < block.level:
             if place:
                 self._add_step(self._open, place)
@@ -142,14 +172,18 @@ class Outline:
             caption.label is not None and (box or caption.label in self._node_ids)
         )
         is_phase = wording.names_phase(text)
+        start, end = _HEADING_START.match(line), len(self._document.lines)
+        place = place or Box(block.start + 1, start.end() if start else 0, "")
+        if block.start in self._revision.numbered:
+            self._add_numbered(block, end, place).heading_level = block.level
+            return
         if is_named and not is_phase and block is not self._title:
-            start = _HEADING_START.match(line)
-            place = place or Box(block.start + 1, start.end() if start else 0, "")
-            self._add(block, len(self._document.lines), caption, place).heading_level = block.level
+            self._add(block, end, caption, place).heading_level = block.level
             return
         if box:
             self.ignored[block.start] = "the box of a heading that is no task"
         lists_checks = block is not self._title and wording.lists_checks(text)
+        lists_checks &= block.start not in self._revision.work_lists
         if is_phase and lists_checks:
             # "Phase 1 Verification" inside phase 1, or "Final Phase Checklist", is no phase of its
             # own.
@@ -187,7 +221,8 @@ class Outline:
         elif not caption.title:
             self.ignored[block.start] = "it has no title"
         else:
-            self._add(block, block.end, caption, box)
+            has_own_id = self._has_own_id(caption)
+            self._add(block, block.end, caption, box).has_own_id = has_own_id
 
     def _has_own_id(self, caption: wording.Caption) -> bool:
         label = caption.label or ""
@@ -198,6 +233,8 @@ class Outline:
         return caption.says_task or "." in label or continues_list or label in self._node_ids
 
     def _checks_around(self, block: Block) -> str | None:
+        if block.start in self._revision.checks:
+            return self._revision.checks[block.start]
         if self._checks and block.start < self._checks[1]:
             return self._checks[0]
         for heading in reversed(self._headings):
@@ -213,10 +250,17 @@ class Outline:
 
     def _add(self, block: Block, end: int, caption: wording.Caption, box: Box) -> Entry:
         section = self._headings[-1].block.start if self._headings else -1
-        self._open = Entry(block.start, end, caption, box, self._phase(), section)
+        self._open = Entry(
+            block.start, end, caption, box, self._phase(), section, lead_in=self._lead_in
+        )
         self.entries.append(self._open)
         self._labels.add(caption.label)
         return self._open
+
+    def _add_numbered(self, block: Block, end: int, box: Box) -> Entry:
+        entry = self._add(block, end, self._revision.numbered[block.start], box)
+        entry.is_numbered = True
+        return entry
 
     def _phase(self) -> Heading | None:
         inward = self._headings[::-1]
@@ -285,6 +329,13 @@ class Outline:
                             "this fence is never closed, and hides tasks. Close it.",
                         )
                     )
+
+
+def _place_in_item(number: int, line: str) -> Box:
+    if box := _ITEM_BOX.match(line):
+        return Box(number + 1, box.start(1), box[1])
+    bullet = re.match(_BULLET, line)
+    return Box(number + 1, bullet.end() if bullet else 0, "")
 
 
 def _is_child(entry: Entry, parent: Entry) -> bool:

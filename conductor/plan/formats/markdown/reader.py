@@ -7,8 +7,10 @@ from collections.abc import Mapping
 
 from conductor import lock_names
 from conductor.errors import ConductorError, PlanError
+from conductor.plan.begun import choose_by_ticks
 from conductor.plan.formats.markdown import wording
 from conductor.plan.formats.markdown.document import Document, parse, split_comments
+from conductor.plan.formats.markdown.doubts import doubts_about
 from conductor.plan.formats.markdown.fields import FieldReader, as_list, key_values, references
 from conductor.plan.formats.markdown.marks import COMMIT_NOTE
 from conductor.plan.formats.markdown.nodes import (
@@ -18,8 +20,13 @@ from conductor.plan.formats.markdown.nodes import (
     is_the_plans,
     read_graph,
 )
-from conductor.plan.formats.markdown.outline import Entry, Heading, Outline
+from conductor.plan.formats.markdown.notes import hand_out_notes
+from conductor.plan.formats.markdown.outline import Entry, Heading, Outline, Revision
 from conductor.plan.formats.markdown.phases import read_phase_comments
+from conductor.plan.formats.markdown.revision import revise
+from conductor.plan.formats.markdown.sections import Sections
+from conductor.plan.formats.markdown.stated_order import read_stated_order
+from conductor.plan.formats.markdown.surroundings import find_finished, find_gates
 from conductor.plan.model import MAX_TASKS, TOO_MANY_TASKS, Draft, Group, Phase, Remark, Task
 from conductor.states import TaskState
 from conductor.text import some
@@ -37,10 +44,24 @@ def read_draft(text: str, root: str, signs: Signs) -> Draft:
     if len(_OUTER_BOX.findall(text)) > 2 * MAX_TASKS:  # beyond doubt, and parsing would take long
         raise PlanError(1, TOO_MANY_TASKS)
     document = parse(text)
+    sections = Sections(document)
     outline = Outline(document, ())
     graph = _find_graph(document, outline)
     if graph.nodes:  # their ids are labels too
         outline = Outline(document, graph.nodes)
+    first = _read_outline(document, sections, outline, graph, root, signs)
+    revision = Revision() if graph.nodes else revise(document, sections, outline.entries)
+    if not revision.changes_tasks:
+        return first
+    revised = _read_outline(document, sections, Outline(document, (), revision), graph, root, signs)
+    revised.warnings += revision.doubts
+    revised.refusal = revision.refusal
+    return choose_by_ticks(first, revised, revision.numbered)
+
+
+def _read_outline(
+    document: Document, sections: Sections, outline: Outline, graph: Graph, root: str, signs: Signs
+) -> Draft:
     draft = Draft(ignored_boxes=outline.ignored_boxes(), warnings=outline.warnings)
     fields = FieldReader(root, draft.warnings)
     hidden = {n for block in graph.blocks for n in range(block.start, block.end)}
@@ -48,22 +69,17 @@ def read_draft(text: str, root: str, signs: Signs) -> Draft:
     phases: dict[Heading | None, Phase] = {}
     for entry in outline.entries:
         if entry.phase not in phases:
-            phases[entry.phase] = _read_phase(document, entry, hidden)
+            phases[entry.phase] = _read_phase(document, entry)
         task = _read_task(document, entry, phases[entry.phase], fields, signs, hidden)
         task.phase.tasks.append(task)
         draft.tasks.append(task)
     draft.phases = list(phases.values())
     headings = (block.text for block in document.blocks if block.kind == "heading")
     draft.phase_numbers = {number for text in headings if (number := wording.phase_number(text))}
-    first = outline.entries[0] if outline.entries else None
-    end = (
-        len(document.lines)
-        if not first
-        else first.phase.block.start
-        if first.phase
-        else first.start
-    )
-    draft.preamble = _text_without(document, 0, end, hidden)
+    find_gates(document, sections, outline.entries, draft)
+    find_finished(document, sections, outline.entries, draft)
+    hand_out_notes(document, sections, outline.entries, draft, hidden)
+    draft.warnings += doubts_about(document, sections, outline.entries)
 
     _assign_ids(draft, graph)
     read_phase_comments(draft)
@@ -82,6 +98,8 @@ def read_draft(text: str, root: str, signs: Signs) -> Draft:
         raise PlanError(draft.tasks[MAX_TASKS].line, TOO_MANY_TASKS)
     for task in draft.tasks:
         task.files = list(dict.fromkeys(task.files))
+    if not graph.nodes:
+        read_stated_order(document, sections, draft)
     return draft
 
 
@@ -105,13 +123,12 @@ def _text_without(document: Document, start: int, end: int, hidden: set[int]) ->
     ).strip()
 
 
-def _read_phase(document: Document, first: Entry, hidden: set[int]) -> Phase:
+def _read_phase(document: Document, first: Entry) -> Phase:
     heading = first.phase
     if not heading:
         return Phase()
     start = heading.block.start
     phase = Phase(heading.text, start + 1, wording.phase_number(heading.text))
-    phase.notes = _text_without(document, heading.block.end, first.start, hidden)
     for key, value, line in key_values(
         split_comments(document.prose(start, first.start))[1], start + 1
     ):
