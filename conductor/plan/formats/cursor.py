@@ -18,7 +18,7 @@ from conductor.plan.formats.structured.tree import (
 from conductor.plan.model import Draft, NewTask
 from conductor.text import printable
 
-_TODOS = re.compile(r"[\r\n]\s*?todos:\s*+(?:#[^\r\n]*+\s*+)*+(?:-|\[\s*+\{)")
+_TODOS = re.compile(r"[\r\n][^\S\r\n]*+todos:\s*+(?:#[^\r\n]*+\s*+)*+(?:-|\[\s*+\{)")
 _CONTENT = re.compile(r"""\bcontent["']?:""")
 
 

@@ -109,8 +109,8 @@ class _Reading:
         self._hold_what_needs_unfinished_work()
 
     def _add_family(self, task: Node) -> tuple[Item, list[Item]]:
-        if not (task.said("id") and task.said("title")):
-            message = f"this task lacks an `id` or a `title`, so {UNKNOWN_JSON}"
+        if not (task.said("id") and (task.said("title") or task.said("description"))):
+            message = f"a task needs an `id` and a `title`; without them, {UNKNOWN_JSON}"
             raise self.drafter.error(task.start, message)
         name, title = _ours(task, "conductorId") or task.said("id"), task.said("title")
         self._our_ids.setdefault(task.said("id"), name)

@@ -55,7 +55,8 @@ class Gsd(Structured):
         return drafter.draft
 
     def _heed_front_matter(self, drafter: Drafter, text: str, root: str) -> None:
-        if not (first := next((item for item in drafter.items.values() if item.is_open), None)):
+        first = next((item for item in drafter.items.values() if not item.is_added), None)
+        if not (first and first.is_open):
             return
         if earlier := [plan.stem for plan in unfinished_before(Path(root, self._file), text)]:
             first.state = TaskState.WAITING

@@ -111,7 +111,7 @@ def read_json(text: str) -> Node:
             said = json.loads(word, strict=False) if "\\" in word else word[1:-1]
             builder.add(Node(*token.span(), printable(said)))
         else:
-            builder.add(Node(*token.span(), "" if word == "null" else word))
+            builder.add(Node(*token.span(), "" if word == "null" else word.removesuffix(".0")))
     return builder.top.items[0]
 
 
