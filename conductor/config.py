@@ -13,6 +13,7 @@ from conductor.errors import ConductorError, did_you_mean
 from conductor.files import decode_for_use, plain_spaces, tidy_syntax
 
 FILE_NAME = "conductor.toml"
+Reconciler = tuple[str, ...] | str  # a command or a URL
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,10 @@ class TypeSettings:
 class ToolSettings:
     command: tuple[str, ...] = ()
     url: str | None = None
-    reconcile: tuple[str, ...] | str | None = None
+    reconcile: Reconciler | None = None
     timeout: float | None = None
     env: Mapping[str, str] = field(default_factory=dict)
+    headers: Mapping[str, str] = field(default_factory=dict)  # with each ${VAR} as it is written
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,9 @@ class ServerSettings:
     url: str | None = None
     timeout: float | None = None
     env: Mapping[str, str] = field(default_factory=dict)
+    headers: Mapping[str, str] = field(default_factory=dict)
+    # One for all of its tools, or one for each by name.
+    reconcile: Reconciler | Mapping[str, Reconciler] | None = None
 
 
 @dataclass(frozen=True)
@@ -193,6 +198,19 @@ def _read_table(kind: type[Any], table: dict[str, Any], lines: list[str], start:
             }
         else:
             raise ConductorError(f"{place}: '{key}' holds named tables. Write [{key}.NAME].")
-    if kind in (ToolSettings, ServerSettings) and ("command" in values) == ("url" in values):
-        raise ConductorError(f"{FILE_NAME}:{start + 1}: give this table either `command` or `url`.")
+    if kind in (ToolSettings, ServerSettings) and (fault := _fault_of_tool(kind, values)):
+        raise ConductorError(f"{FILE_NAME}:{start + 1}: {fault}")
     return kind(**values)
+
+
+def _fault_of_tool(kind: type[Any], values: dict[str, Any]) -> str | None:
+    if ("command" in values) == ("url" in values):
+        return "give this table either `command` or `url`."
+    reconcile = values.get("reconcile")
+    if isinstance(reconcile, dict) and kind is ToolSettings:
+        return "a tool has one reconciler. Give `reconcile` a command or a URL."
+    reconcilers = reconcile.values() if isinstance(reconcile, dict) else [reconcile]
+    has_url = "url" in values or any(isinstance(target, str) for target in reconcilers)
+    if values.get("headers") and not has_url:
+        return "`headers` go with a URL. Give a command what it needs in `env`."
+    return None

@@ -10,6 +10,9 @@ from conductor import lock_names
 from conductor.durations import parse_duration
 from conductor.errors import ConductorError
 
+VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)\}", re.ASCII)
+_OWN_HEADERS = ("idempotency-key", "content-length", "transfer-encoding")
+
 
 def _expect(is_right: bool, value: Any, wanted: str) -> Any:
     if not is_right:
@@ -64,8 +67,32 @@ def _url(value: Any) -> Any:
     )
 
 
-def _reconcile(value: Any) -> Any:
+def _reconciler(value: Any) -> Any:
     return value if isinstance(value, str) and re.match("https?://", value) else _command(value)
+
+
+def _reconcile(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {tool: _reconciler(target) for tool, target in value.items()}
+    return _reconciler(value)
+
+
+def _headers(value: Any) -> dict[str, str]:
+    """No message quotes a value, which may be a secret."""
+    if not isinstance(value, dict):
+        raise ConductorError('Give a table such as { Authorization = "Bearer ${TOKEN}" }.')
+    for name, text in value.items():
+        if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", name, re.ASCII):
+            raise ConductorError("A header's name holds a space, a colon or the like. Remove it.")
+        if name.lower() in _OWN_HEADERS:
+            raise ConductorError(f"Conductor sets {name} for each call. Remove it.")
+        if sum(other.lower() == name.lower() for other in value) > 1:
+            raise ConductorError(f"{name} is set twice. Remove one.")
+        if not (isinstance(text, str) and text.isascii() and text.strip().isprintable()):
+            raise ConductorError(f"Give {name} one line of ASCII text, in quotes.")
+        if "${" in VARIABLE.sub("", text) or re.search(r"(?:^|\s)\$[A-Z_]+\s*$", text):
+            raise ConductorError(f"{name} names a variable in another way. Write ${{NAME}}.")
+    return {name: text.strip() for name, text in value.items()}
 
 
 def _environment(value: Any) -> dict[str, str]:
@@ -132,4 +159,5 @@ READERS: dict[str, Callable[[Any], Any]] = {
     "url": _url,
     "reconcile": _reconcile,
     "env": _environment,
+    "headers": _headers,
 }

@@ -3,12 +3,11 @@
 import json
 import socket
 import sys
-import threading
-from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 
 import pytest
 from harness import CONDUCTOR, await_, once, signal_, tally, task, until
+from services import serving
 
 
 def use(id, name, **arguments):
@@ -22,16 +21,6 @@ def tool(name, script, **more):
 
 def batch(project, calls, *flags, code=0):
     return project.run("batch", "-", "--state", "state", *flags, stdin=json.dumps(calls), code=code).json
-
-
-@contextmanager
-def serving(handler):
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}"
-        finally:
-            server.shutdown()
 
 
 def test_both_forms_run_side_by_side_and_errors_keep_their_place(project):

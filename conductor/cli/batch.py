@@ -26,13 +26,24 @@ def batch(
     jobs: Annotated[
         int, typer.Option("-j", "--jobs", metavar="N", min=1, help="Calls at once.")
     ] = 16,
+    reply: Annotated[
+        bool, typer.Option("--reply", help="Print the results as the calls' provider takes them.")
+    ] = False,
+    turn: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Tells turns with equal calls apart. Default: the reply's id."
+        ),
+    ] = None,
     _: o.AsJson = False,
 ) -> None:
     """Run a model's tool calls side by side. After a crash, no finished call is repeated."""
     import asyncio
 
     from conductor.config import load_settings
-    from conductor.durable.requests import read_requests
+    from conductor.durable.history import History
+    from conductor.durable.providers.reading import read_turn
+    from conductor.durable.providers.replies import replier_for
     from conductor.durable.tool_batch import ToolBatch
     from conductor.project import find_root
 
@@ -40,8 +51,10 @@ def batch(
     worker_id, bus, task_id = (
         os.environ.get(f"CONDUCTOR_{name}") for name in ("WORKER_ID", "BUS", "TASK_ID")
     )
+    tasks = None
     if state is None and worker_id and bus and task_id:
-        state = Path(bus, "batches", safe_name(os.environ.get("CONDUCTOR_TASK_KEY") or task_id))
+        tasks = Path(bus, "batches")
+        state = tasks / safe_name(os.environ.get("CONDUCTOR_TASK_KEY") or task_id)
     if state is None:
         raise ConductorError(
             "Outside a worker, a batch needs a folder for its records. Give --state DIR."
@@ -50,12 +63,12 @@ def batch(
     settings = load_settings(
         Path(os.environ.get("CONDUCTOR_PROJECT") or root) if worker_id else root
     )
-    requests = read_requests(
+    requests, reply_id = read_turn(
         *((sys.stdin.buffer.read(), "stdin") if file == "-" else (Path(file).read_bytes(), file))
     )
+    replier = replier_for(requests) if reply else None
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    results = asyncio.run(
-        ToolBatch(settings, root, state, worker_id).run(requests, 1 if serial else jobs)
-    )
-    print(json.dumps(results))
+    tool_batch = ToolBatch(settings, root, History(state.absolute(), worker_id, tasks))
+    results = asyncio.run(tool_batch.run(requests, turn or reply_id, 1 if serial else jobs))
+    print(json.dumps(replier(results) if replier else results))
     raise typer.Exit(0 if all(result["ok"] for result in results) else 1)

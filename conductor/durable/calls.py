@@ -1,7 +1,5 @@
-"""A call, its outcome, and the JSON rule for both."""
+"""A call, its outcome, and what it may raise."""
 
-import hashlib
-import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +20,27 @@ class OutcomeUnknown(Exception):
 
     Like a `TimeoutError`, it leaves the call pending.
     """
+
+
+class TurnedAway(OutcomeUnknown):
+    """The tool was busy or out of reach. That settles nothing, so the call stays pending."""
+
+
+class ToolFailed(ConductorError):
+    """A tool's own refusal. Whether that settles the call depends on its status or exit code."""
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        status: int | None = None,
+        returncode: int | None = None,
+        value: Any = None,
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.returncode = returncode
+        self.value = value  # what the error holds besides text
 
 
 @dataclass(frozen=True)
@@ -54,15 +73,4 @@ class Outcome:
     value: Any = None
     error: str | None = None
     replayed: bool = False
-
-
-def as_stored(value: Any) -> Any:
-    """The value as a replay would give it. Raises ValueError if JSON cannot hold it."""
-    try:
-        return json.loads(json.dumps(value, allow_nan=False))
-    except (TypeError, ValueError, RecursionError) as error:
-        raise ValueError(f"cannot be stored as JSON ({error})") from None
-
-
-def digest_of(*values: Any) -> str:
-    return hashlib.sha256(json.dumps(as_stored(values), sort_keys=True).encode()).hexdigest()[:32]
+    pending: bool = False  # not ok for now, but it may have acted

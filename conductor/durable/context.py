@@ -6,7 +6,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -14,13 +14,15 @@ from typing import Any, Self
 from filelock import FileLock, Timeout
 
 from conductor.durable.batch import Batch
-from conductor.durable.calls import Call, DurableError, NotExecuted, Outcome
+from conductor.durable.calls import Call, DurableError, Outcome, OutcomeUnknown
 from conductor.durable.records import Records
+from conductor.durable.repeats import repeat
 from conductor.journal.file import Journal
 from conductor.waiting import in_daemon_thread
 
 Invoke = Callable[[Callable[[], Any], float | None], Any]
 Perform = Callable[[Call, bool], Any]
+_LOCK = ".lock"
 _calling: contextvars.ContextVar[tuple[object, ...]] = contextvars.ContextVar("calling", default=())
 
 
@@ -71,7 +73,7 @@ class DurableContext:
         if self._records is None:
             self._folder.mkdir(parents=True, exist_ok=True)
             Journal(self._folder).check_format()
-            lock = FileLock(self._folder / ".lock", thread_local=False)
+            lock = FileLock(self._folder / _LOCK, thread_local=False)
             try:
                 lock.acquire(timeout=0)
             except Timeout:
@@ -121,7 +123,10 @@ class DurableContext:
                 work = _resolve(result, timeout)
             else:
                 return result
-            on_loop.append(future := asyncio.run_coroutine_threadsafe(work, loop))
+            try:
+                on_loop.append(future := asyncio.run_coroutine_threadsafe(work, loop))
+            except RuntimeError:
+                raise OutcomeUnknown("The event loop was closed") from None
             return future.result()
 
         try:
@@ -138,10 +143,13 @@ class DurableContext:
     def _perform(self, invoke: Invoke, call: Call, had_started: bool) -> Any:
         outer = _calling.set((*_calling.get(), self))
         try:
-            if had_started and call.reconciler:
-                with suppress(NotExecuted):
-                    return invoke(call.reconciler, call.timeout)
-            return invoke(partial(call.function, *call.args, **(call.kwargs or {})), call.timeout)
+            function = partial(call.function, *call.args, **(call.kwargs or {}))
+            act = partial(invoke, function, call.timeout)
+            if not had_started:
+                return act()
+            return repeat(
+                act, partial(invoke, call.reconciler, call.timeout) if call.reconciler else None
+            )
         finally:
             _calling.reset(outer)
 
@@ -150,6 +158,14 @@ class DurableContext:
 
     async def durable_execute_async(self, call: Call) -> Outcome:
         return (await self.durable_execute_all_async([call]))[0]
+
+
+def is_in_use(folder: Path) -> bool:
+    try:
+        with FileLock(folder / _LOCK, timeout=0):
+            return False
+    except Timeout:
+        return True
 
 
 async def _resolve(result: Any, timeout: float | None) -> Any:

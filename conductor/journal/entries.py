@@ -7,7 +7,7 @@ An entry that says nothing of recovery is simply replayed.
 
 from typing import Any, Literal
 
-from msgspec import field
+from msgspec import Struct, field
 
 from conductor.journal.message import Entry, Message, from_json
 from conductor.journal.values import (
@@ -624,11 +624,23 @@ class CheckRequest(WorkerEntry, frozen=True):
 # Durable batches, in journals of their own
 
 
+class KeyedCall(Struct, frozen=True):
+    id: str
+    digest: str
+    key: str  # its idempotency key
+    deed: str  # shared by the calls that ask for one and the same action
+
+
 class BatchOpened(Entry, frozen=True):
-    """In a task's index of batches, so that a later attempt finds an earlier one's calls."""
+    """In a state folder's index of batches, before any of its calls starts.
+
+    Without `calls`, they are in the batch's own journal, and ids served as keys.
+    """
 
     TYPE = "BATCH_OPENED"
     batch: str
+    calls: tuple[KeyedCall, ...] | None = None
+    turn: str | None = None  # the id of the model's reply
 
 
 class CallEntry(Entry, frozen=True):
@@ -655,6 +667,19 @@ class CallEnded(CallEntry, frozen=True):
     """The call is never made again; this is given in its place."""
 
     TYPE = "CALL_ENDED"
+    ok: bool
+    value: Any
+    error: str | None
+
+
+class CallEndedLate(CallEntry, frozen=True):
+    """The call ended after its batch had stopped waiting. It is never made again; this is given in
+    its place unless its reconciler has a result.
+    """
+
+    TYPE = "CALL_ENDED_LATE"
+    id: str  # with the digest, as the position may have gone to another call by then
+    digest: str
     ok: bool
     value: Any
     error: str | None
