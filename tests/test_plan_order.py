@@ -24,6 +24,7 @@ THREE = "- [ ] T001 [P] a\n- [ ] T002 [P] b\n- [ ] T003 [P] c\n## Dependencies\n
         ("```mermaid\ngraph TD\n  T001[a] --> T003[c]\n```", ["", "", "T001"]),
         ("| Task | Depends on | Parallel with |\n|-|-|-|\n| T003 | T001 | T002 |", ["", "", "T001"]),
         ("- The model (T001) and the page (T002) can run in parallel", ["", "", ""]),
+        ("- T003 → all work on ROS 1", ["", "", ""]),
         ("- flask 3.1, python 3", ["", "", ""]),
     ],
 )

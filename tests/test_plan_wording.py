@@ -83,6 +83,7 @@ def test_a_heading_or_a_caption_gives_its_tasks_to_a_person():
         ("## Task 1: Bake (`3f2a9c1`)", "done"),
         ("## Task 1: Bake\n**Status**: COMPLETE\n- [ ] a step", "done"),
         ("## Phase 1 ✅\n### Task 1: Bake", "done"),
+        ("## [x] Phase 1\n### Task 1: Bake", "done"),
         ("## ✅ Tasks\n### Task 1: Bake", "pending"),
         ("## Phase 1 ✅\n### Task 1: Bake\nStatus: to do", "pending"),
         ("## [ ] Task 1: Bake ✅", "pending"),
@@ -101,9 +102,10 @@ def test_work_that_is_called_finished(text, state):
     ("text", "words"),
     [
         ("## Phase 1 ✅ DONE\n- [ ] Bake", "open box"),
-        ("# Bread\nStatus: Implemented\n## Step 1: Bake", "looks finished"),
+        ("# Bread\nStatus: Implemented\n## Step 1: Bake", "work was done"),
         ("## Phase 1\n- [ ] Knead\n## Phase 2\n- Bake", "'Phase 2' looks like work"),
         ("## API changes\n### 1. Knead\n## UI changes\nBake.", "'UI changes' looks like work"),
+        ("## Bug 1\n### Steps\n#### Step 1: Knead\n## Bug 2\nIt burns.", "'Bug 2' looks like work"),
         ("## Testing\n- [ ] It rises", "heading for checks"),
         ("# Bread\n1. Add flour\n2. Add water", "numbered entries"),
     ],
@@ -119,6 +121,8 @@ NUMBERED = {
     "## Files to modify\n### 1. a.py\n## Step 1: Knead\n## Step 2 — Bake\n": ["1", "2"],
     "## Root cause\n### 1. Cold\n## Changes\n### 1. Knead\n#### Step 1: Fold\n### 2. Bake\n": ["1", "2"],
     "## Phase 1: Knead\n- by hand\n## Phase 2: Bake\n### Success Criteria\n- [ ] hot\n": ["1", "2"],
+    "## Phase 1: Knead\n## Phase 2: Bake\n## Phase 3: Sell (future)\n": ["1", "2"],
+    "## Changes\n### 1. Knead\n## Tests\n### 2. Bake\n": ["1", "2"],
     "## Goals\n1. Eat\n2. Sell\n## Steps\n1. **Knead**\n   well\n2. Bake\n": ["1.1", "1.2"],
 }
 

@@ -17,7 +17,7 @@ from conductor.project import Track
 from conductor.states import TaskState
 
 _SEQUENTIAL = re.compile(r"execution mode\W{1,6}sequential", re.I)
-_FORM = """Write each task as a box, like this:
+_FORM = """Write each task as a heading such as `### Step 1: title`, or as a box, like this:
 
   ## Phase 1: Data
   - [ ] Task 1.1: Add the schema

@@ -11,6 +11,8 @@ from conductor.plan.formats.markdown.revision import checks_around, is_gate, wor
 from conductor.plan.formats.markdown.sections import Section, Sections
 from conductor.plan.model import Remark
 
+_SERIES = re.compile(r"\W*+([^\W\d]++) ?#?(?:\d|[A-Z]\b)")
+
 
 def doubts_about(document: Document, sections: Sections, entries: list[Entry]) -> list[Remark]:
     holding = sections.holding([entry.start for entry in entries])
@@ -28,13 +30,14 @@ def doubts_about(document: Document, sections: Sections, entries: list[Entry]) -
         if not section.is_title and not is_no_work(section.text)
         if not finished.title_says_done(section.text) and _has_plain_list(document, section)
     ]
+    missed += _rest_of_series(sections, holding) if is_numbered else []
     doubts = [
         Remark(
             section.start + 1,
             f"'{section.text[:60]}' looks like work but holds no task, so nobody is given it. "
             "A box would make it one.",
         )
-        for section in missed
+        for section in dict.fromkeys(missed)
         if in_tasks.isdisjoint(section.outward())
     ]
     work = (entry for entry in entries if not is_gate(sections, entry))
@@ -45,6 +48,18 @@ def doubts_about(document: Document, sections: Sections, entries: list[Entry]) -
         )
         doubts.append(Remark(first.start + 1, note))
     return doubts
+
+
+def _rest_of_series(sections: Sections, holding: set[Section]) -> list[Section]:
+    """As "Bug 2" is, where "Bug 1" holds tasks."""
+    series = {
+        section: (section.parent, found[1].lower())
+        for section in sections.all
+        if (found := _SERIES.match(section.text)) and not wording.names_phase(section.text)
+    }
+    begun = {name for section, name in series.items() if section in holding}
+    rest = (one for one, name in series.items() if name in begun and one not in holding)
+    return [section for section in rest if not is_no_work(section.text)]
 
 
 def _has_plain_list(document: Document, section: Section) -> bool:

@@ -14,8 +14,8 @@ from conductor.plan.formats.markdown.sections import Section, Sections
 _NUMBER = r"(?P<label>\d{1,4}[a-z]?(?:\.\d{1,4}[a-z]?){0,4})(?![a-z\d]|\.\d)"
 _AFTER = r" ?(?:[:：.)、]|[-–—](?!\w))? ?"
 _STEP = re.compile(
-    r"\W*(?:step|change|fix|part|commit|PR|slice|chunk|paso|passo|schritt|шаг|bước|步骤|步驟|"
-    rf"ステップ|改动|修改) ?#?{_NUMBER}{_AFTER}",
+    r"\W*(?:step|change|fix|part|commit|PR|slice|chunk|plan|improvement|paso|passo|schritt|шаг|"
+    rf"bước|步骤|步驟|ステップ|改动|修改) ?#?{_NUMBER}{_AFTER}",
     re.I,
 )
 _COUNTED = re.compile(rf"\W*{_NUMBER}(?:[:：.)、] ?| (?:[-–—] )?)(?=\S)")
@@ -35,8 +35,13 @@ _LIST_OF_WORK = re.compile(
 # Numbered headings under these are work too. A numbered list there is as often a description.
 _ABOUT_WORK = re.compile(
     rf"{_LEAD}(?:(?:\w+ )?(?:implementation|changes|approach|solution|fix)\b|"
-    r"(?:new )?files? (?:to|changed|changes|modified)|(?:new |unit )?tests(?: to \w+)?$|"
+    r"(?:new )?files? (?:to|changed|changes|modified)|"
     r".{0,6}方案)",
+    re.I,
+)
+_NEW_TESTS = re.compile(rf"{_LEAD}(?:new |unit )?tests(?: to \w+)?$", re.I)
+_LATER = re.compile(
+    r"[(（\[—–-] ?(?:future|later|out of scope|not in scope|post-MVP|将来|后续|未来)(?![\w -]{9})",
     re.I,
 )
 _NO_WORK = re.compile(
@@ -74,18 +79,24 @@ def is_about_checking(heading: str) -> bool:
 
 
 def is_no_work(heading: str) -> bool:
-    return bool(_NO_WORK.match(heading)) or wording.says_deferred(heading)
+    return bool(_NO_WORK.match(heading)) or _is_put_off(heading)
+
+
+def _is_put_off(heading: str) -> bool:
+    return wording.says_deferred(heading) or bool(_LATER.search(heading))
 
 
 def announces_work(heading: str) -> bool:
-    is_about_work = _LIST_OF_WORK.match(heading) or _ABOUT_WORK.match(heading)
-    return bool(is_about_work) and not is_about_checking(heading) and not is_no_work(heading)
+    is_about_work = any(form.match(heading) for form in (_LIST_OF_WORK, _ABOUT_WORK, _NEW_TESTS))
+    return is_about_work and not is_about_checking(heading) and not is_no_work(heading)
 
 
 def find_numbered_work(document: Document, sections: Sections) -> NumberedWork:
     """The plainest form wins, since a plan often lists its work twice: as files, and as steps."""
     steps = list(_outermost(sections.root, _is_step_or_phase))
     changes = list(_outermost(sections.root, _is_counted_work))
+    if all(any(_NEW_TESTS.match(one.text) for one in change.outward()) for change in changes):
+        changes = []  # tests alone are not the work
     is_counted = set(changes).__contains__
     if all(any(map(is_counted, step.outward())) for step in steps):
         steps = changes  # any steps are those of a numbered change
@@ -112,6 +123,8 @@ def _is_aside(heading: str) -> bool:
 
 def _outermost(section: Section, is_wanted: Callable[[Section], bool]) -> Iterator[Section]:
     for child in section.children:
+        if not child.is_title and _is_put_off(child.text):
+            continue
         if not child.is_title and is_wanted(child):
             yield child
         elif child.is_title or not _is_aside(child.text):

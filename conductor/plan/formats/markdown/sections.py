@@ -21,6 +21,7 @@ class Section:
     end: int
     level: int = 0
     is_title: bool = False
+    is_ticked: bool = False
     parent: "Section | None" = field(default=None, repr=False)
     children: "list[Section]" = field(default_factory=list, repr=False)
     blocks: list[Block] = field(default_factory=list, repr=False)  # down to its first subheading
@@ -50,8 +51,10 @@ class Sections:
                 continue
             while current.parent and current.level >= block.level:
                 current.end, current = block.start, current.parent
-            text = _BOX.sub("", wording.plain(block.text)[:300], count=1).strip()
+            heading = wording.plain(block.text)[:300]
+            text = _BOX.sub("", heading, count=1).strip()
             current = Section(text, block.start, block.end, end, block.level, parent=current)
+            current.is_ticked = bool((box := _BOX.search(heading)) and "x" in box[0].lower())
             assert current.parent
             current.parent.children.append(current)
             self.all.append(current)

@@ -155,7 +155,9 @@ class StatementReader:
                     self.found.beside[phase].update(others)
             return
         earlier, later = (other, subject) if relation == "after" else (subject, other)
-        is_directed = relation is not None and not earlier.tasks & later.tasks
+        # Only a plain statement may turn the page's order round.
+        is_plain = relation and len(re.findall(r"\w+", _RELATION.split(other.lead)[-1])) < 2
+        is_directed = bool(is_plain) and not earlier.tasks & later.tasks
         self.found.links.append(Link(earlier.tasks, later.tasks, line, is_directed))
         if relation == "after" and len(subject.phases) == 1 and other.phases:
             self.found.self_contained.update(subject.phases)
@@ -169,7 +171,8 @@ class StatementReader:
         yield from _CLAUSE_END.split(_ASIDE.sub(without_aside, text))
 
     def _named_in(self, text: str) -> tuple[list[Named], str]:
-        return self._mentions.in_text(text, takes_bare_numbers=bool(re.search(_ARROW, text)))
+        is_chain = re.search(_ARROW, text) and not re.search(r"[^\W\d]{2}", _ASIDE.sub("", text))
+        return self._mentions.in_text(text, takes_bare_numbers=bool(is_chain))
 
 
 def _relation_in(words: str) -> str | None:

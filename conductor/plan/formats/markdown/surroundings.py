@@ -47,9 +47,13 @@ def find_finished(
     )
     _warn(draft, out_of_turn, "called finished, so they do not run. `[ ]` says otherwise")
     is_untouched = not any(box.mark for task in draft.tasks for box in task.boxes)
-    if is_work_above and is_untouched and _calls_itself_finished(document, sections, draft):
+    if is_work_above and is_untouched and _looks_begun(document, sections, draft):
         pending = [task for task in draft.tasks if task.is_open]
-        _warn(draft, pending, "not ticked, so they run, though the plan as a whole looks finished")
+        _warn(
+            draft,
+            pending,
+            "not ticked, so they run, though ticks or a status elsewhere say that work was done",
+        )
 
 
 def _warn(draft: Draft, tasks: list[Task], what: str) -> None:
@@ -87,13 +91,16 @@ def _status_of(document: Document, section: Section) -> bool | None:
 
 
 def _is_finished(document: Document, section: Section) -> bool:
+    if section.is_ticked:
+        return True
     if (status := _status_of(document, section)) is not None:
         return status
     is_plain = wording.phase_number(section.text) or finished.names_the_word(section.text)
     return bool(is_plain) and finished.title_says_done(section.text)
 
 
-def _calls_itself_finished(document: Document, sections: Sections, draft: Draft) -> bool:
+def _looks_begun(document: Document, sections: Sections, draft: Draft) -> bool:
     """Only a doubt, since its status may be that of the document and not of the work."""
-    signs = {document.lines[box.line - 1].partition("[")[2][:1] for box in draft.ignored_boxes}
-    return signs == {"x"} or any(_status_of(document, one) for one in sections.all if one.is_title)
+    checks = (box.line - 1 for box in draft.ignored_boxes if box.text.startswith("under"))
+    has_ticks = any("[x]" in document.lines[line][:20].lower() for line in checks)
+    return has_ticks or any(_status_of(document, one) for one in sections.all if one.is_title)
