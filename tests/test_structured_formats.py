@@ -217,6 +217,12 @@ def test_only_an_automated_command_is_run(written, command):
     assert bool(plan.warnings) == (command is None)
 
 
+def test_a_cursor_plan_that_was_begun_by_its_boxes_keeps_them(tmp_path):
+    plan = read_plan(f"{CURSOR}\n- [x] Model <!-- abc1234 -->\n- [ ] Page\n", "a.plan.md", tmp_path)
+    assert states(plan) == {"1.1": "done", "1.2": "pending"}
+    assert "`todos` are not run" in plan.warnings[0]
+
+
 def test_markdown_is_told_from_gsd(tmp_path):
     example = f"- [ ] Write the template\n\n```xml\n{GSD}```\n"
     assert [task.title for task in read_plan(example, "plan.md", tmp_path).tasks.values()] == ["Write the template"]

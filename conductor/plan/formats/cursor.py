@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
+from conductor.plan.formats.markdown.format import Markdown
+from conductor.plan.formats.markdown.marks import COMMIT_NOTE
 from conductor.plan.formats.structured.drafting import Drafter, sections
 from conductor.plan.formats.structured.format import Structured
 from conductor.plan.formats.structured.marks import Slot
@@ -15,11 +17,33 @@ from conductor.plan.formats.structured.tree import (
     line_end_of,
     read_yaml,
 )
-from conductor.plan.model import Draft, NewTask
+from conductor.plan.model import Draft, NewTask, Remark
 from conductor.text import printable
 
 _TODOS = re.compile(r"[\r\n][^\S\r\n]*+todos:\s*+(?:#[^\r\n]*+\s*+)*+(?:-|\[\s*+\{)")
 _CONTENT = re.compile(r"""\bcontent["']?:""")
+
+
+def _has_todos(text: str) -> bool:
+    span = front_matter(text)
+    return bool(span and _TODOS.search(text, *span) and _CONTENT.search(text, *span))
+
+
+class CursorBegunByBoxes(Markdown):
+    """The first release ran the boxes below the todos. Running these too would repeat the work."""
+
+    def recognises(self, name: str, text: str) -> bool:
+        return _has_todos(text) and bool(COMMIT_NOTE.search(text))
+
+    def read(self, text: str, root: str) -> Draft:
+        draft = super().read(text, root)
+        note = (
+            "this track keeps the boxes that it was begun with, so its `todos` are not run. "
+            "To run those, remove the commit ids from the boxes."
+        )
+        for reading in filter(None, [draft, draft.other_reading]):
+            reading.warnings.append(Remark(1, note))
+        return draft
 
 
 class Cursor(Structured):
@@ -32,8 +56,7 @@ class Cursor(Structured):
     }
 
     def recognises(self, name: str, text: str) -> bool:
-        span = front_matter(text)
-        return bool(span and _TODOS.search(text, *span) and _CONTENT.search(text, *span))
+        return _has_todos(text) and not COMMIT_NOTE.search(text)
 
     def read(self, text: str, root: str) -> Draft:
         (top, body), drafter = _parts(text), Drafter(text, root)

@@ -1,7 +1,7 @@
 """The formats, in the order in which they are asked whether a plan is theirs."""
 
 from conductor.errors import ConductorError, PlanError
-from conductor.plan.formats.cursor import Cursor
+from conductor.plan.formats.cursor import Cursor, CursorBegunByBoxes
 from conductor.plan.formats.gsd.format import Gsd
 from conductor.plan.formats.interface import Format
 from conductor.plan.formats.kiro import Kiro
@@ -12,7 +12,7 @@ from conductor.plan.formats.structured.format import Structured
 from conductor.plan.formats.structured.tree import is_json, read_json
 from conductor.plan.formats.task_master import TaskMaster
 
-FORMATS: list[Format] = [Kiro(), Markdown()]
+FORMATS: list[Format] = [CursorBegunByBoxes(), Kiro(), Markdown()]
 
 
 def format_of(name: str, text: str) -> Format:

@@ -10,6 +10,7 @@ from typing import ClassVar
 from conductor.plan.formats.gsd.commands import check_of
 from conductor.plan.formats.gsd.elements import Element, children, find_tasks, without
 from conductor.plan.formats.gsd.neighbours import is_summarised, unfinished_before
+from conductor.plan.formats.markdown.marks import COMMIT_NOTE
 from conductor.plan.formats.structured.drafting import Drafter
 from conductor.plan.formats.structured.format import Structured
 from conductor.plan.formats.structured.marks import Item, Slot
@@ -52,6 +53,13 @@ class Gsd(Structured):
         _share_out_the_rest(drafter, text, elements)
         self._heed_front_matter(drafter, text, root)
         drafter.pass_over_boxes(f"`<{elements[0].tag}>` elements")
+        is_open = any(item.is_open for item in drafter.items.values())
+        if is_open and (tick := COMMIT_NOTE.search(text)):
+            drafter.warn(
+                tick.start(),
+                "an earlier Conductor ran this plan's checks in place of its tasks. Those commits "
+                'stay, and the tasks are still to do; `status="done"` marks one that is not.',
+            )
         return drafter.draft
 
     def _heed_front_matter(self, drafter: Drafter, text: str, root: str) -> None:

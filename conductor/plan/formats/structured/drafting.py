@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from conductor import lock_names
 from conductor.errors import ConductorError, PlanError
 from conductor.plan.formats.markdown import wording
-from conductor.plan.formats.markdown.marks import COMMIT_NOTE
+from conductor.plan.formats.markdown.persons import is_a_persons
 from conductor.plan.formats.structured.marks import Item, Slot
 from conductor.plan.formats.structured.tree import Lines, Node
 from conductor.plan.model import MAX_TASKS, TOO_MANY_TASKS, Box, Draft, Phase, Reference, Remark
@@ -86,7 +86,7 @@ class Drafter:
             exact_text=words,
             last_line=self._lines.at(span[1]),
             boxes=[Box(line, 0, slot.sign)],
-            gate=wording.is_gate(title),
+            gate=wording.is_gate(title) or is_a_persons(title, "", []),
             slot=slot,
         )
         self._take_state(item)
@@ -139,14 +139,6 @@ class Drafter:
         item.inferred_files = list(item.files)
 
     def pass_over_boxes(self, real_tasks: str) -> None:
-        """Of a markdown file, whose boxes an earlier release took for its tasks."""
         reason = f"the tasks are the plan's {real_tasks}"
         boxes = re.finditer(r"(?<![^\r\n])[ \t]*+(?:[-*+]|\d+[.)]) \[.\] ", self._text)
         self.draft.ignored_boxes = [Remark(self._lines.at(box.start()), reason) for box in boxes]
-        is_open = any(item.is_open for item in self.items.values())
-        if is_open and (tick := COMMIT_NOTE.search(self._text)):
-            self.warn(
-                tick.start(),
-                f"an earlier Conductor ran this plan's boxes, but {reason}, and those are not all "
-                "done. Its commits stay. Mark what they have covered, or it is run.",
-            )
