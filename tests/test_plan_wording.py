@@ -44,6 +44,7 @@ def test_a_persons_task_is_a_gate(title):
         "Manually create the schema",
         "Add a trigger (manual)",
         "Verify that a cook can add a loaf manually",
+        "Verify the crust manually, or with a test",
         "UAT environment for the shop",
         "User: add the model",
         "手动验证码输入",
@@ -106,6 +107,7 @@ def test_work_that_is_called_finished(text, state):
         ("## Phase 1\n- [ ] Knead\n## Phase 2\n- Bake", "'Phase 2' looks like work"),
         ("## API changes\n### 1. Knead\n## UI changes\nBake.", "'UI changes' looks like work"),
         ("## Bug 1\n### Steps\n#### Step 1: Knead\n## Bug 2\nIt burns.", "'Bug 2' looks like work"),
+        ("## Step 1: Knead\n## Deliverables\n- [ ] A loaf", "given to nobody"),
         ("## Testing\n- [ ] It rises", "heading for checks"),
         ("# Bread\n1. Add flour\n2. Add water", "numbered entries"),
     ],
@@ -147,6 +149,11 @@ def test_numbered_work_is_read_and_reads_the_same_after_each_mark(work, checks):
 def test_a_closing_checklist_is_no_work_though_it_names_the_phases():
     assert list(read("## Phase 1\n- [ ] a\n## Checklist\n### Phase 1\n- [ ] it holds").tasks) == ["1.1"]
     assert only("## Checklist\n### Phase 1\n- [ ] Bake").title == "Bake"
+
+
+def test_a_box_among_the_checks_that_asks_for_work_stays_a_task():
+    plan = read("## Step 1: Knead\n## Tests\n- [ ] Write one for the crust\n## Before merging\n- [ ] It is green")
+    assert [task.title for task in plan.tasks.values()] == ["Knead", "Write one for the crust"]
 
 
 def test_a_checklist_of_the_work_is_the_work_unless_there_is_other():

@@ -5,7 +5,7 @@ from itertools import chain
 
 from conductor.plan.formats.markdown import finished, wording
 from conductor.plan.formats.markdown.document import Document
-from conductor.plan.formats.markdown.numbered import is_no_work
+from conductor.plan.formats.markdown.numbered import is_about_checking, is_no_work
 from conductor.plan.formats.markdown.outline import Entry
 from conductor.plan.formats.markdown.revision import checks_around, is_gate, work_without_tasks
 from conductor.plan.formats.markdown.sections import Section, Sections
@@ -42,12 +42,16 @@ def doubts_about(document: Document, sections: Sections, entries: list[Entry]) -
     ]
     work = (entry for entry in entries if not is_gate(sections, entry))
     first = next(work, None)
-    if first and not is_numbered and all(checks_around(sections, e) for e in chain([first], work)):
+    if first and not is_numbered and all(_is_a_check(sections, e) for e in chain([first], work)):
         note = (
             "every task stands under a heading for checks. If the work is elsewhere, give it boxes."
         )
         doubts.append(Remark(first.start + 1, note))
     return doubts
+
+
+def _is_a_check(sections: Sections, entry: Entry) -> bool:
+    return is_about_checking(checks_around(sections, entry) or "")
 
 
 def _rest_of_series(sections: Sections, holding: set[Section]) -> list[Section]:

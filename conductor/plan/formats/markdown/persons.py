@@ -43,6 +43,7 @@ _BY_HAND = re.compile(
     r"(?:approval|sign-?off)|(?:get|obtain) (?:\w+ )?sign-?off",
     re.I,
 )
+_OR_BY_A_TEST = re.compile(r"\bor (?:\w+ ){0,3}(?:tests?|scripts?)\b", re.I)
 _TAGGED = re.compile(
     r"^(?:\[\w+\] ?)*(?:\[(?:HUMAN|MANUAL|(?i:human|user action|manual step))\]|"
     r"(?:HUMAN|MANUAL|USER|(?i:(?:human|user|owner|manual) (?:action|task|step)(?: required)?)) ?"
@@ -108,17 +109,21 @@ def _names_a_check_by_hand(title: str) -> bool:
     return bool(found and not _BUILT.match(text, found.end()))
 
 
+def builds_something(title: str) -> bool:
+    return bool(_BUILDS.match(title))
+
+
 def is_a_persons(title: str, prose: str, headings: list[str]) -> bool:
     """By its title, its `Owner` field, or the headings and the caption above it."""
     title = title[:500]
     if _TAGGED.search(title) or _OWNER.search(prose) or _names_a_check_by_hand(title):
         return True
     text = _without_lead(title)
-    if _BY_HAND.match(text):
+    if (by_hand := _BY_HAND.match(text)) and not _OR_BY_A_TEST.search(text, by_hand.end()):
         return True
     if any(map(_gives_all_to_a_person, headings)):
         return True
-    return any(map(_heads_checks_by_hand, headings)) and not _BUILDS.match(text)
+    return any(map(_heads_checks_by_hand, headings)) and not builds_something(text)
 
 
 @lru_cache

@@ -52,6 +52,7 @@ def read_draft(text: str, root: str, signs: Signs) -> Draft:
     first = _read_outline(document, sections, outline, graph, root, signs)
     revision = Revision() if graph.nodes else revise(document, sections, outline.entries)
     if not revision.changes_tasks:
+        first.warnings += revision.doubts
         return first
     revised = _read_outline(document, sections, Outline(document, (), revision), graph, root, signs)
     revised.warnings += revision.doubts

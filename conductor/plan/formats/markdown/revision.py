@@ -6,6 +6,7 @@ from conductor.plan.formats.markdown import persons, wording
 from conductor.plan.formats.markdown.document import Document
 from conductor.plan.formats.markdown.marks import COMMIT_NOTE
 from conductor.plan.formats.markdown.numbered import (
+    NumberedWork,
     announces_work,
     find_numbered_work,
     is_about_checking,
@@ -27,7 +28,10 @@ _WORK_LIST = re.compile(
     r"(?:実装|作業|タスク|開発)チェックリスト|(?:구현|작업|개발) ?체크리스트",
     re.I,
 )
-_NOT_THE_WORK = re.compile(r"\W*(?:status|prerequisites|goals?|objectives?|rollback)\W*$", re.I)
+_NOT_THE_WORK = re.compile(
+    r"\W*(?:status|prerequisites|goals?|objectives?|rollback|before \w+)\W*$", re.I
+)
+_SAYS_WORK = re.compile(r"task|to-?do|implementa|progress|steps|任务|实施|タスク", re.I)
 _ADDED = re.compile(r"<!--\s*+added:")
 
 
@@ -46,6 +50,7 @@ def revise(document: Document, sections: Sections, entries: list[Entry]) -> Revi
     unread = numbered.captions.keys() - {entry.start for entry in entries}
     has_begun = any(COMMIT_NOTE.search(document.lines[line]) for line in unread)
     if len(checks) < len(others) and not has_begun:
+        revision.doubts += _doubt_of_boxes(sections, others, numbered, holding)
         return revision
     are_only_checks = checks and all(map(is_about_checking, checks.values()))
     if work_lists := {one.start for one in sections.all if _is_work_list(document, one)}:
@@ -53,7 +58,9 @@ def revise(document: Document, sections: Sections, entries: list[Entry]) -> Revi
     elif numbered.captions and not (numbered.is_a_guess and checks and not has_begun):
         boxed = {e.start: e.caption for e in entries if not e.heading_level}
         revision.numbered = {line: boxed.get(line, c) for line, c in numbered.captions.items()}
-        revision.checks |= checks
+        for entry in others:
+            if entry.start in checks and not persons.builds_something(entry.caption.title):
+                revision.checks[entry.start] = checks[entry.start]
         if numbered.is_a_guess:
             note = (
                 "no box or heading says which part is the work, so the numbered entries are "
@@ -69,6 +76,26 @@ def revise(document: Document, sections: Sections, entries: list[Entry]) -> Revi
             "Give each piece of work a box, or a heading such as `### Step 1: title`.",
         )
     return revision
+
+
+def _doubt_of_boxes(
+    sections: Sections, boxes: list[Entry], numbered: NumberedWork, holding: set[Section]
+) -> list[Remark]:
+    """Where the boxes stand apart from the numbered work, and nothing says that they are work."""
+    if not numbered.captions or numbered.is_a_guess:
+        return []
+    if any(sections.at(line) in holding for line in numbered.captions):
+        return []
+    for entry in boxes:
+        around = [section.text for section in sections.at(entry.start).outward()]
+        says_work = any(_SAYS_WORK.search(text) or wording.names_phase(text) for text in around)
+        if says_work or entry.has_own_id or entry.heading_level:
+            return []
+    note = (
+        f"the numbered work from here on is given to nobody, as the tasks are the boxes from line "
+        f"{boxes[0].start + 1}. If those are only checks, head them `Verification`."
+    )
+    return [Remark(min(numbered.captions) + 1, note)]
 
 
 def _checks_by_phase(sections: Sections, entries: list[Entry]) -> dict[int, str]:
@@ -107,14 +134,21 @@ def checks_around(sections: Sections, entry: Entry) -> str | None:
     """Such boxes may be work, as under "Testing", but are not all of it."""
     if entry.heading_level or entry.has_own_id:
         return None
-    if is_about_checking(entry.lead_in):
+    if _may_head_checks(entry.lead_in):
         return entry.lead_in
     for section in sections.at(entry.start).outward():
         if wording.names_phase(section.text) or _WORK_LIST.search(section.text):
             break
-        if is_about_checking(section.text) or _NOT_THE_WORK.match(section.text):
+        if _may_head_checks(section.text):
             return section.text
     return None
+
+
+def _may_head_checks(heading: str) -> bool:
+    # "3. Input validation" and "Step 4: Tests" name work.
+    is_in_a_series = re.match(r"\W*(?:\w+ )?\d", heading)
+    is_like_checks = not is_in_a_series and len(heading) < 40 and _CONFIRMS.search(heading)
+    return bool(is_like_checks or is_about_checking(heading) or _NOT_THE_WORK.match(heading))
 
 
 def _is_work_list(document: Document, section: Section) -> bool:
