@@ -217,6 +217,13 @@ def test_only_an_automated_command_is_run(written, command):
     assert bool(plan.warnings) == (command is None)
 
 
+def test_a_todo_without_a_status_gets_a_line_for_it(tmp_path):
+    text = "---\ntodos:\n  - id: a\n    content: |\n      Two\n      lines\n\n---\n"
+    marked = MarkedText(text.encode(), "a.plan.md", str(tmp_path))
+    marked.set(read_plan(text, "a.plan.md", tmp_path).tasks["a"], Mark("x"))
+    assert marked.encode().decode() == text.replace("lines\n", "lines\n    status: completed\n")
+
+
 def test_a_cursor_plan_that_was_begun_by_its_boxes_keeps_them(tmp_path):
     plan = read_plan(f"{CURSOR}\n- [x] Model <!-- abc1234 -->\n- [ ] Page\n", "a.plan.md", tmp_path)
     assert states(plan) == {"1.1": "done", "1.2": "pending"}

@@ -91,7 +91,7 @@ class Cursor(Structured):
         if before:
             yield f"{text[: beside.start]}{written}{line_start}- {text[beside.start :]}"
         else:
-            end = _end_of_line(text, len(text[: _span(beside)[1]].rstrip()))
+            end = _end_of_last_line(text, beside)
             yield f"{text[:end]}{line_start}- {written}{text[end:]}"
 
 
@@ -116,7 +116,9 @@ def _span(node: Node) -> tuple[int, int]:
     return node.start, _span(last[0])[1] if last else node.end
 
 
-def _end_of_line(text: str, place: int) -> int:
+def _end_of_last_line(text: str, todo: Node) -> int:
+    start, end = _span(todo)
+    place = start + len(text[start:end].rstrip())
     found = re.compile(r"[\r\n]").search(text, place)
     return found.start() if found else len(text)
 
@@ -129,5 +131,5 @@ def _slot(text: str, todo: Node, sign: str) -> Slot:
         return Slot(status.start + quote, status.end - quote, sign)
     if text[todo.start] == "{":
         return Slot(todo.start + 1, todo.start + 1, sign, "status: ", ", ")
-    next_key = f"{line_end_of(text)}{indent_at(text, todo.start)}  "
-    return Slot(todo.start, todo.start, sign, "status: ", next_key)
+    end = _end_of_last_line(text, todo)
+    return Slot(end, end, sign, f"{line_end_of(text)}{indent_at(text, todo.start)}  status: ")
