@@ -8,7 +8,7 @@ from contextlib import suppress
 import psutil
 import pytest
 import release
-from harness import CONDUCTOR, await_, signal_, tally
+from harness import CONDUCTOR, await_, signal_, tally, until
 from services import service
 from test_batch import tool, use
 
@@ -94,6 +94,16 @@ def test_an_id_that_is_used_again_gets_a_key_and_a_record_of_its_own(project):
     assert [pay(1, None, use("call_1", "pay")), pay(2, "r2")] == paid[:2]
     assert [pay(2, reply, worker="w3-t") for reply in ("r4", "r5")] == paid[1:3]
     assert project.tallies() == [*paid, "call_1"]
+
+
+def test_equal_calls_that_run_side_by_side_are_two(project):
+    project.write("conductor.toml", tool("pay", f"{signal_('$CONDUCTOR_CALL_ID')}; {await_('a', 'b')}"))
+    runs = []
+    for id in "ab":
+        calls = project.write(f"{id}.json", json.dumps([use(id, "pay")]))
+        runs.append(project.spawn(CONDUCTOR, "batch", calls, "--state", "state"))
+        until(lambda id=id: (project.flags / id).exists(), f"the call {id}", timeout=20)
+    assert all(run.finish().json[0]["ok"] for run in runs)
 
 
 def test_calls_with_no_id_are_told_apart_and_found_again(project):
