@@ -10,9 +10,10 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean, median
 
@@ -46,18 +47,49 @@ def no_ops(count: int) -> list[Job]:
     return [Job(f"t{number}", "true") for number in range(count)]
 
 
+def over_the_bound(
+    runners: dict[str, Callable[[Bench, list[Job]], float]], mean: float, limit: float
+) -> None:
+    """The limit is for the first runner."""
+    # The runs only sleep, so they overlap; their starts are spaced so as not to compete for a core.
+    runs: dict[str, list[Future[float]]] = {name: [] for name in runners}
+    with ThreadPoolExecutor(len(SEEDS) * len(runners)) as pool:
+        for name, seed in product(runners, SEEDS):
+            run = partial(_run_seed, runners[name], sleepers(seed, mean=mean))
+            runs[name].append(pool.submit(run))
+            time.sleep(2)
+    for number, (name, results) in enumerate(runs.items()):
+        ratio = geometric_mean(result.result() for result in results)
+        report(name, ratio, "x the bound", None if number else limit)
+
+
+def _run_seed(runner: Callable[[Bench, list[Job]], float], jobs: list[Job]) -> float:
+    with bench() as project:
+        return runner(project, jobs) / lower_bound(jobs)
+
+
+def in_worktrees(project: Bench, jobs: list[Job], estimates: bool = True) -> float:
+    project.commit_all()
+    writing = [job._replace(command=f"{job.command}; touch {job.name}") for job in jobs]
+    return project.conductor(writing, estimates=estimates)
+
+
+def default() -> None:
+    """30 tasks of 30 s on average at -j 5, each in a worktree and landing a commit"""
+    runners: dict[str, Callable[[Bench, list[Job]], float]] = {
+        "conductor": in_worktrees,
+        "conductor, no estimates": partial(in_worktrees, estimates=False),
+        "make": Bench.make,
+        "ninja": Bench.ninja,
+    }
+    over_the_bound(runners, mean=30, limit=1.03)
+
+
 def schedule() -> None:
-    """30 sleeping tasks at -j 5, against the lower bound, start-up included"""
-
-    def in_worktrees(project: Bench, jobs: list[Job]) -> float:
-        project.commit_all()
-        writing = [job._replace(command=f"{job.command}; touch {job.name}") for job in jobs]
-        return project.conductor(writing, estimates=True)
-
+    """30 tasks of 3 s on average at -j 5, in a shared folder"""
     runners: dict[str, Callable[[Bench, list[Job]], float]] = {
         "conductor": lambda project, jobs: project.conductor(jobs, *SHARED, estimates=True),
         "conductor, no estimates": lambda project, jobs: project.conductor(jobs, *SHARED),
-        "conductor, in worktrees": in_worktrees,
         "conductor, level by level": lambda p, jobs: p.conductor(
             level_by_level(jobs), *SHARED, estimates=True
         ),
@@ -65,21 +97,7 @@ def schedule() -> None:
         "ninja": Bench.ninja,
         "doit": Bench.doit,
     }
-    for name, runner in runners.items():
-        # The seeds only sleep, so they overlap; their starts are spaced so that none competes for a
-        # core.
-        with ThreadPoolExecutor(len(SEEDS)) as pool:
-            runs = []
-            for seed in SEEDS:
-                runs.append(
-                    pool.submit(timed, lambda p, run=runner, seed=seed: run(p, sleepers(seed)))
-                )
-                time.sleep(1.5)
-        ratios = [
-            run.result() / lower_bound(sleepers(seed))
-            for seed, run in zip(SEEDS, runs, strict=True)
-        ]
-        report(name, geometric_mean(ratios), "x the bound", 1.05 if name == "conductor" else None)
+    over_the_bound(runners, mean=3, limit=1.05)
 
 
 def overhead() -> None:
@@ -122,6 +140,16 @@ def overhead() -> None:
         "MB",
         300,
     )
+
+
+def one_lock() -> None:
+    """No-op tasks in a shared folder, which all lock one file"""
+
+    def run(project: Bench, count: int) -> float:
+        return project.conductor([job._replace(lock="index") for job in no_ops(count)], *SHARED)
+
+    few, many = (timed(partial(run, count=count)) for count in (500, 5000))
+    report("5,000 tasks, against 500", many / few, "x", 12)
 
 
 def journal_times(project: Bench, type: str) -> list[float]:
@@ -305,8 +333,10 @@ if __name__ == "__main__":
     workloads = {
         run.__name__: run
         for run in (
+            default,
             schedule,
             overhead,
+            one_lock,
             landing,
             checks,
             deadlock,

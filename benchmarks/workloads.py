@@ -23,6 +23,7 @@ class Job(NamedTuple):
     command: str
     needs: tuple[str, ...] = ()
     seconds: float = 0.0
+    lock: str = ""
 
 
 def sleepers(seed: int, count: int = 30, mean: float = 3.0, sigma: float = 0.8) -> list[Job]:
@@ -94,6 +95,7 @@ class Bench:
             for job in jobs:
                 keys = {"id": job.name, "deps": ", ".join(job.needs) or "none", "run": job.command}
                 keys |= {"estimated_duration": f"{job.seconds}s"} if estimates else {}
+                keys |= {"files": job.lock} if job.lock else {}
                 print(
                     f"- [ ] {job.name}",
                     *(f"<!-- {key}: {value} -->" for key, value in keys.items()),

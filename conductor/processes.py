@@ -56,7 +56,13 @@ def _start_time(pid: int) -> str | None:
 
     try:
         process = psutil.Process(pid)
-        return None if process.status() == psutil.STATUS_ZOMBIE else f"{process.create_time():.2f}"
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return None
+        # The kernel's figure never changes, but since 7.1 psutil shifts it by each clock step that
+        # it has lived through. It keeps the plain one only for its own use.
+        with suppress(AttributeError, TypeError):
+            return f"{process._proc.create_time(monotonic=True):.2f}"
+        return f"{process.create_time():.2f}"
     except psutil.Error:
         return None
 

@@ -2,12 +2,14 @@
 
 import os
 import signal
+import sys
 from contextlib import suppress
 
 import psutil
 import pytest
 from harness import PYTHON, await_, signal_, task, until
 
+from conductor.processes import Process
 from conductor.workers.job import Job
 from conductor.workers.watch import TICK, Watch
 
@@ -112,3 +114,10 @@ def test_the_supervisor_enforces_the_timeout_with_no_orchestrator(project):
     run.kill()
     until(lambda: not project.processes())
     assert "timed out" in project.execute(code=1).tasks["a"]["error"]
+
+
+def test_a_clock_step_does_not_make_a_live_process_look_dead_on_macos(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "darwin")
+    known, create_time = Process.of(os.getpid()), psutil.Process.create_time
+    monkeypatch.setattr(psutil.Process, "create_time", lambda process: create_time(process) + 3600)
+    assert known.is_alive() and not known._replace(started="1.00").is_alive()

@@ -1,6 +1,7 @@
 """What to start, whether to try again, and how a run has ended."""
 
 from collections.abc import Callable, Container, Iterable, Mapping
+from functools import cache
 from itertools import count
 from typing import NamedTuple
 
@@ -104,18 +105,20 @@ def pause_of(state: State, tasks: Iterable[TaskRecord], now: float) -> Pause | N
     return None
 
 
-def _candidates(state: State) -> Iterable[list[TaskRecord]]:
+def _candidates(
+    state: State, is_taken: Callable[[str], bool] = lambda _: False
+) -> Iterable[list[TaskRecord]]:
     """Work that waits for nothing but a slot, a lock or the clock; longest remaining path first."""
     if halt_reason(state):
         return
     menders = state.frontier.menders  # until they are done, any other change would fail its check
-    for task in state.frontier.ready:
+    for task in state.frontier.ready.in_order(is_taken):
         if menders and task not in menders:
             continue
         tasks = open_members(state, task)
-        is_taken = any(member.attempt or member.is_held for member in tasks)
+        is_busy = any(member.attempt or member.is_held for member in tasks)
         is_early = tasks[0].waits_for_order and may_yet_land_above(state, tasks[0])
-        if not (is_taken or is_early or state.frontier.unmet_needs(tasks[0])):
+        if not (is_busy or is_early or state.frontier.unmet_needs(tasks[0])):
             yield tasks
 
 
@@ -152,17 +155,16 @@ def next_starts(
     }
     free_slots = (slot for slot in count() if slot not in busy)
     starts: list[Start] = []
-    taken: list[str] | None = None
-    for tasks in _candidates(state):
+    taken = cache(lambda: list(taken_locks()))  # most plans never need to ask
+    for tasks in _candidates(state, is_taken=lambda lock: any_overlap([lock], taken())):
         if len(busy) + len(starts) >= min(state.policy.jobs, capacity or state.policy.jobs):
             break
         if pause_of(state, tasks, now) or any(task in being_edited for task in tasks):
             continue
         if locks := locks_of(tasks):
-            taken = list(taken_locks()) if taken is None else taken
-            if any_overlap(locks, taken):
+            if any_overlap(locks, taken()):
                 continue
-            taken += locks
+            taken().extend(locks)
         lead = tasks[0]
         number = lead.attempts if lead.repeats_attempt else lead.attempts + 1
         starts.append(Start(tasks, locks, next(free_slots), number, _stand_ins(state, tasks, now)))

@@ -1,6 +1,5 @@
 """Which tasks the run has reached, kept current in time proportional to what changed."""
 
-from bisect import bisect_left, insort
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
@@ -16,6 +15,7 @@ from conductor.graphs import (
     with_descendants,
 )
 from conductor.journal.values import Policy, TaskSpec
+from conductor.schedule.ready import ReadyTasks
 from conductor.schedule.records import TaskRecord
 
 
@@ -60,7 +60,7 @@ class Frontier:
         self._ranks = {name: (-self.remaining_path[name], n) for n, name in enumerate(tasks)}
 
         self._menders = [task for task in tasks.values() if task.must_mend]
-        self.ready: list[TaskRecord] = []  # open and reached; longest remaining path first
+        self.ready = ReadyTasks(specs, self._rank)
         self._unmet: dict[str, int] = dict(self.graph.in_degree)
         self._cleared: set[str] = set()
         self._reach([task for task in tasks.values() if self.has_reached(task)])
@@ -128,13 +128,13 @@ class Frontier:
 
     def settle(self, task: TaskRecord) -> None:
         """Notes that a task is done."""
-        self._withdraw(task)
+        self.ready.discard(task)
         if self.has_reached(task):
             self._reach([task])
 
     def fail(self, task: TaskRecord) -> None:
         """Notes that a task has failed for good."""
-        self._withdraw(task)
+        self.ready.discard(task)
         self._block_behind(task)
 
     def _dependants(self, task: TaskRecord) -> list[TaskRecord]:
@@ -153,18 +153,13 @@ class Frontier:
     def _reach(self, reached: list[TaskRecord]) -> None:
         for task in reached:
             if task.is_open and not task.spec.gate and task.id in self.selected:
-                insort(self.ready, task, key=self._rank)
+                self.ready.add(task)
             if self._is_passable(task) and task.id not in self._cleared:
                 self._cleared.add(task.id)
                 for other in self._dependants(task):
                     self._unmet[other.id] -= 1
                     if self.has_reached(other):
                         reached.append(other)
-
-    def _withdraw(self, task: TaskRecord) -> None:
-        place = bisect_left(self.ready, self._rank(task), key=self._rank)
-        if self.ready[place : place + 1] == [task]:
-            del self.ready[place]
 
     def _rank(self, task: TaskRecord) -> tuple[float, int]:
         return self._ranks[task.id]
