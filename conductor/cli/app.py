@@ -2,13 +2,16 @@
 
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from conductor import __version__
 from conductor.cli import annotate, batch, execute, inspect, setup, steer
 from conductor.errors import ConductorError
+
+# It comes from click or from typer itself, depending on typer's version.
+_UsageError: Any = [kind for kind in typer.BadParameter.mro() if hasattr(kind, "format_message")][-1]
 
 
 def _print_version(is_asked: bool) -> None:
@@ -62,6 +65,6 @@ def run(arguments: list[str]) -> int | None:
     name = "conductor-dispatch" if sys.argv[0].endswith("conductor-dispatch") else "conductor"
     try:
         code: int | None = app(arguments, prog_name=name, standalone_mode="--json" not in arguments)
-    except typer.TyperException as error:
+    except _UsageError as error:
         raise ConductorError(error.format_message()) from None
     return code
