@@ -10,7 +10,7 @@ from conductor.errors import ConductorError, did_you_mean
 from conductor.plan.model import Plan
 from conductor.text import json_objects, one_line
 
-_LONGEST_CONTRACT = 600
+_LONGEST_CONTRACT = 2000
 
 
 class BadAnswer(Exception):
