@@ -1,6 +1,7 @@
 """Reads text as people save it, and replaces files whole or not at all."""
 
 import codecs
+import fcntl
 import json
 import os
 import re
@@ -157,6 +158,17 @@ def replace_user_file(path: Path, data: bytes, expected: bytes) -> bool:
     False if they changed it meanwhile.
     """
     target = path.resolve()
+    folder = os.open(target.parent, os.O_RDONLY)
+    try:
+        # Another run or command may be at the same file. A lock file would stay in their project.
+        with suppress(OSError):  # some network mounts cannot lock a folder
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        return _replace_if_unchanged(target, data, expected)
+    finally:
+        os.close(folder)
+
+
+def _replace_if_unchanged(target: Path, data: bytes, expected: bytes) -> bool:
     temporary = target.with_name(f".{target.name}.conductor-tmp")
     try:
         status = target.stat()

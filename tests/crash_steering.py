@@ -120,7 +120,7 @@ class SteeringRound(Round):
         )
 
     def _type(self, deed, kill):
-        """A command that was killed is typed again, and must then succeed."""
+        """A command that was killed is typed again, and must then succeed, or say that it had."""
         program = kill.moment.program if kill else [CONDUCTOR]
         typed = [self.repo.spawn(*program, *deed.command, env=self._environment)]
         self._command = typed[0]
@@ -133,7 +133,8 @@ class SteeringRound(Round):
         if deed.command[0] == "wait":
             promises.assert_news_was_told([command.finish(None) for command in typed])
         else:
-            typed[-1].finish()
+            last = typed[-1].finish(None)
+            assert last.code == 0 or (len(typed) > 1 and "approved already" in last.err), last.err
         if deed.adds and not (kill and kill.victim == "orchestrator"):
             promises.assert_task_counts(self.repo, deed.adds)
 

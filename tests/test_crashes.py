@@ -35,7 +35,9 @@ def test_the_same_answer_again_repeats_nothing_and_another_is_not_swallowed(proj
     asks = "conductor bus propose One; conductor bus propose Two; conductor bus ask Which"
     project.plan(task("a", once("asked", asks)))
     project.execute(code=3)
-    for words in (["approve", "t", "a"], ["approve", "t", "proposal-1"], ["reject", "t", "proposal-2"]):
+    project.run("approve", "t", "a", "--note", "So")
+    assert "approved already" in project.run("approve", "t", "a", "--note", "So", code=2).err
+    for words in (["approve", "t", "proposal-1"], ["reject", "t", "proposal-2"]):
         assert ["already" in project.run(*words, "--note", "So").out for _ in range(2)] == [False, True]
     assert [len(project.messages(type)) for type in ("APPROVED", "TASK_ADDED", "PROPOSAL_DECLINED")] == [1, 1, 1]
     assert "waits for nobody" in project.run("approve", "t", "a", "--note", "Not so", code=2).err

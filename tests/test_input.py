@@ -1,9 +1,12 @@
 """Bad input gets one clear message; files work however people saved them."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness import task
+
+from conductor.files import replace_user_file
 
 
 def graph(*nodes):
@@ -147,3 +150,16 @@ def test_a_serial_plan_and_failing_tests_are_pointed_out(project):
     serial, failing = project.run("plan", "t", "--json", "--verify", "true").json["warnings"]
     assert "conductor annotate t" in serial and "pass: 1.1, 1.2." in failing and "lands_with" in failing
     assert not project.bus.exists()
+
+
+def test_two_writers_of_one_file_lose_nothing_of_each_others(tmp_path):
+    path = tmp_path / "plan.md"
+    path.touch()
+
+    def append(line):
+        while not replace_user_file(path, (old := path.read_bytes()) + line, old):
+            pass
+
+    with ThreadPoolExecutor(2) as writers:
+        list(writers.map(append, [b"line\n"] * 60))
+    assert path.read_bytes() == b"line\n" * 60

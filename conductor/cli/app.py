@@ -11,7 +11,9 @@ from conductor.cli import annotate, batch, execute, inspect, setup, steer
 from conductor.errors import ConductorError
 
 # It comes from click or from typer itself, depending on typer's version.
-_UsageError: Any = [kind for kind in typer.BadParameter.mro() if hasattr(kind, "format_message")][-1]
+_UsageError: Any = [kind for kind in typer.BadParameter.mro() if hasattr(kind, "format_message")][
+    -1
+]
 
 
 def _print_version(is_asked: bool) -> None:

@@ -1,5 +1,6 @@
 """A person's hand on a track: `stop`, `approve`, `reject`, `reset` and `clean`."""
 
+import os
 import sys
 from typing import TYPE_CHECKING, Annotated
 
@@ -65,6 +66,11 @@ def approve(
         value: Json = {"id": None, "approved": "gate" if gates else None, "ids": gates}
     else:
         subject, _, is_repeat = steering.approve(found, task_id, note)
+        if is_repeat and subject != "proposal" and not resume:
+            raise ConductorError(
+                f"Task {task_id} is approved already, and waits for nobody. `conductor status` "
+                "shows what does."
+            )
         said = {
             "gate": f"Passed the gate {task_id}.",
             "question": f"Answered the question of {task_id}.",
@@ -90,6 +96,8 @@ def reject(
     found = find_track(track)
     options = _last_options(found) if resume else None
     subject, added, is_repeat = steering.reject(found, task_id, note)
+    if options and options.get("only") and subject != "proposal":
+        options = options | {"only": [*options["only"], added or task_id]}
     said = {
         "gate": f"Added the task {added} before the gate {task_id}, with your note.",
         "proposal": f"Declined {task_id}.",
@@ -102,6 +110,11 @@ def _last_options(track: "Track") -> Json:
     """Asked before anything is decided, so that an error leaves all as it was."""
     from conductor.track.store import TrackStore
 
+    if os.environ.get("CONDUCTOR_NOTIFY"):
+        raise ConductorError(
+            "--resume is refused inside `notify`, since all that this starts ends with it. "
+            "Leave it out."
+        )
     run = TrackStore(track).state.run
     if not run or run.started.options is None:
         why = "An earlier version ran it, and kept no options" if run else "It has not been run"
@@ -141,9 +154,10 @@ def reset(
     from conductor.track import steering
 
     found = find_track(track)
-    reopened = steering.reset(found, task_ids)
+    reopened, set_aside = steering.reset(found, task_ids)
     lines = [
         f"Reopened {some(reopened, 20) or 'nothing'}.",
+        *(f"Its unfinished work is set aside in {ref}." for ref in set_aside),
         f"Next: conductor execute {found.argument}",
     ]
     o.answer(as_json, {"track": found.name, "reset": reopened}, lines)

@@ -69,7 +69,9 @@ async def notify(store: TrackStore, command: str, call: Call) -> str | None:
     """Returns a warning if it failed."""
     track = store.track
     told = {"event": call.event, "track": track.name, "task_id": call.task_id, "text": call.text}
-    step = Step(["/bin/sh", "-c", command], {}, prompt=json.dumps(told) + "\n")
+    step = Step(
+        ["/bin/sh", "-c", command], {"CONDUCTOR_NOTIFY": "1"}, prompt=json.dumps(told) + "\n"
+    )
     log = store.bus.log(f"notify-{new_token()}")
     try:
         exit = await run_alone(

@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from conductor.errors import ConductorError
 from conductor.files import decode, tidy_syntax
@@ -13,6 +13,20 @@ _COUNTERS = (
     "failed_workers",
     "parallel_groups_completed",
 )
+# Words of other Conductor projects for a track that is over, and the steps that follow execution.
+_FINISHED = ("completed", "complete", "done", "archived")
+_LATER_STEPS = ("EVALUATE_EXECUTION", "BUSINESS_SYNC", "COMPLETE")
+_WORKING_STEPS = ("EXECUTE", "PARALLEL_EXECUTE", "FIX")
+
+
+class TrackProgress(NamedTuple):
+    """What a Conductor project's own tools go by."""
+
+    status: Literal["in_progress", "completed"] | None  # None while nothing has run
+    has_failure: bool
+    completed_tasks: list[str]
+    total_tasks: int
+    counters: dict[str, Any]
 
 
 class Metadata:
@@ -38,15 +52,41 @@ class Metadata:
         value = json.loads(tidy_syntax(self._saved.text), parse_float=str, parse_int=str)
         return [name for name in value.get("completed_tasks") or [] if isinstance(name, str)]
 
-    def with_progress(self, completed: list[str], counters: dict[str, Any]) -> dict[str, Any]:
-        loop_state = self._value.get("loop_state") or {}
-        parallel_state = {**(loop_state.get("parallel_state") or {}), **counters}
-        loop_state = {**loop_state, "parallel_state": parallel_state}
-        return {**self._value, "completed_tasks": completed, "loop_state": loop_state}
+    def with_progress(self, progress: TrackProgress) -> dict[str, Any]:
+        value = {**self._value, "completed_tasks": progress.completed_tasks}
+        loop = value["loop_state"] = dict(value.get("loop_state") or {})
+        loop["parallel_state"] = {**(loop.get("parallel_state") or {}), **progress.counters}
+        is_completed = progress.status == "completed"
+        if not progress.status:
+            return value
+        if not (is_completed and str(value.get("status")).lower() in _FINISHED):
+            value["status"] = progress.status
+        step_status = "FAILED" if progress.has_failure else "IN_PROGRESS"
+        if not is_completed:
+            step = loop.get("current_step")
+            loop["current_step"] = step if step in _WORKING_STEPS else "EXECUTE"
+            loop["step_status"] = step_status
+        elif loop.get("current_step") not in _LATER_STEPS:
+            loop["current_step"], loop["step_status"] = "EVALUATE_EXECUTION", "NOT_STARTED"
+        if isinstance(checkpoints := loop.get("checkpoints"), dict):
+            before = checkpoints.get("EXECUTE")
+            checkpoint = (before if isinstance(before, dict) else {}) | {
+                "status": "PASSED" if is_completed else step_status,
+                "tasks_completed": len(progress.completed_tasks),
+                "tasks_total": progress.total_tasks,
+            }
+            loop["checkpoints"] = checkpoints | {"EXECUTE": checkpoint}
+        return value
 
-    def differs_only_in_progress(self, other: "Metadata") -> bool:
-        blank = dict.fromkeys(_COUNTERS)
-        return self.with_progress([], blank) == other.with_progress([], blank)
+    def differs_only_in_progress(self, later: "Metadata") -> bool:
+        return self._without_progress() == later._without_progress()
+
+    def _without_progress(self) -> dict[str, Any]:
+        value = self.with_progress(
+            TrackProgress("in_progress", False, [], 0, dict.fromkeys(_COUNTERS))
+        )
+        value["loop_state"]["current_step"] = None
+        return value
 
     def encode(self, value: dict[str, Any]) -> bytes:
         """`value` in this file's encoding, indentation and line ends."""

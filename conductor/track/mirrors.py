@@ -1,16 +1,14 @@
-"""Keeps the files that mirror the state current: marks, metadata.json and worker-status.json."""
+"""Keeps the files that mirror the state current: marks, the project's and worker-status.json."""
 
 import time
 from contextlib import suppress
 
-from conductor.errors import ConductorError, PlanError
-from conductor.files import replace_user_file
+from conductor.errors import ConductorError, PlanError, explain
 from conductor.journal import entries
 from conductor.journal.message import Entry, Message
-from conductor.plan.metadata import Metadata
 from conductor.plan.model import Plan
-from conductor.states import Outcome
 from conductor.track.marks import PlanMarks
+from conductor.track.project_files import progress_of, write_metadata, write_registry
 from conductor.track.store import TrackStore
 from conductor.track.worker_status import WorkerStatus
 
@@ -38,6 +36,7 @@ class Mirrors:
         self._marks = PlanMarks(store, plan)
         self._workers = WorkerStatus(store)
         self._is_due = True
+        self._status_in_registry: str | None = None
         self._allowance, self._last_look = _BURST, time.monotonic()
         store.listeners.append(self._hear)
 
@@ -84,27 +83,18 @@ class Mirrors:
                 self._store.notice(
                     f"Task {name} was ticked by somebody else during the run; the tick is undone."
                 )
-        with suppress(ConductorError):  # a broken file has had its warning
-            self._write_metadata()
+        self._write_project_files(is_final)
 
-    def _write_metadata(self) -> None:
-        if not (path := self._store.track.metadata):
+    def _write_project_files(self, is_final: bool) -> None:
+        track, state = self._store.track, self._store.state
+        if not (track.metadata or track.registry):
             return
-        state, data = self._store.state, path.read_bytes()
-        metadata = Metadata(data, path.name)
-        done = [task.id for task in state.tasks.values() if task.is_done]
-        foreign = [name for name in metadata.completed_tasks if name not in state.tasks]
-        outcomes = [attempt.outcome for attempt in state.attempts]
-        counters = {
-            "total_workers_spawned": len(outcomes),
-            "completed_workers": outcomes.count(Outcome.DONE),
-            "failed_workers": outcomes.count(Outcome.RETRIED) + outcomes.count(Outcome.FAILED),
-            "parallel_groups_completed": [
-                group
-                for group, names in state.groups.items()
-                if all(state.tasks[name].is_settled for name in names)
-            ],
-        }
-        new = metadata.encode(metadata.with_progress([*foreign, *done], counters))
-        if new != data and not replace_user_file(path, new, data):
-            self._write_metadata()
+        progress = progress_of(state)
+        with suppress(ConductorError):  # a broken file has had its warning
+            write_metadata(track, state, progress)
+        if is_final or progress.status != self._status_in_registry:
+            self._status_in_registry = progress.status
+            try:
+                write_registry(track, progress)
+            except (ConductorError, PermissionError) as error:
+                self._store.notice(f"tracks.md is left as it is. {explain(error)}")

@@ -229,10 +229,18 @@ def _await_task(store: TrackStore, name: str) -> None:
     while name not in store.state.tasks and store.orchestrator() and time.monotonic() < deadline:
         time.sleep(0.1)
         store.catch_up()
+    if name not in store.state.tasks and store.orchestrator():
+        raise ConductorError(
+            f"The task {name} is in the plan, but the run cannot use the plan as it is saved now. "
+            "`conductor status --json` has the warning. Once you mend that, the task runs."
+        )
 
 
-def reset(track: Track, task_ids: list[str]) -> list[str]:
-    """Begins tasks and their dependants anew, and returns those that were not open already."""
+def reset(track: Track, task_ids: list[str]) -> tuple[list[str], list[str]]:
+    """Begins tasks and their dependants anew.
+
+    Returns those that were not open already, and the refs of the work that they no longer build on.
+    """
     known = preview(track).state.tasks
     for name in task_ids:
         require_task(name, known)
@@ -244,4 +252,4 @@ def reset(track: Track, task_ids: list[str]) -> list[str]:
         chosen = [task for name, task in tasks.items() if name in reached and not task.is_skipped]
         reopened = [task.id for task in chosen if not task.is_open or task.question]
         store.record(TaskReset([task.id for task in chosen]))
-    return reopened
+    return reopened, list(dict.fromkeys(task.work_ref for task in chosen if task.work_ref))
