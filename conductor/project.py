@@ -114,6 +114,13 @@ class Track(NamedTuple):
         return path if self.owns_folder and path.is_file() else None
 
     @property
+    def registry(self) -> Path | None:
+        """The `tracks.md` that lists a Conductor project's tracks."""
+        path = self.root / "conductor/tracks.md"
+        is_listed = self.owns_folder and self.folder.is_relative_to(path.parent)
+        return path if is_listed and path.is_file() else None
+
+    @property
     def argument(self) -> str:
         """What to type for TRACK, quoted for a shell."""
         import shlex
@@ -131,7 +138,7 @@ class Track(NamedTuple):
         """
         paths, top = [self.plan, self.plan.resolve(), self.bus], self.top
         if self.owns_folder:
-            paths.append(self.folder / "metadata.json")
+            paths += [self.folder / "metadata.json", *filter(None, [self.registry])]
         inside = (str(path.relative_to(top)) for path in paths if path.is_relative_to(top))
         return list(dict.fromkeys(inside))
 

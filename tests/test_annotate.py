@@ -99,3 +99,8 @@ def test_unattended_crosses_gates_and_a_contract_reaches_both_workers_as_text(re
     states = repo.execute("--worker-cmd", "touch $CONDUCTOR_TASK_ID", code=3).states
     assert list(states.values()) == ["done", "waiting", "done", "done"] and not (repo.root / "pwned").exists()
     assert all("part: With" in repo.prompts(id)[0] and "GET /books" in repo.prompts(id)[0] for id in ("1.1", "2.1"))
+
+
+def test_a_plan_that_has_no_place_for_comments_is_refused_before_an_agent_is_paid(project):
+    project.write("prd.json", json.dumps({"userStories": [{"id": "US-1", "title": "Shelve", "passes": False}]}))
+    assert "Ralph plan" in project.run("annotate", "prd", "--worker-cmd", AGENT, code=2).err and not project.tallies()

@@ -16,6 +16,7 @@ from conductor.config import Settings
 from conductor.errors import ConductorError
 from conductor.files import decode
 from conductor.journal.values import Exit, Usage
+from conductor.plan.formats.known import require_comments
 from conductor.plan.model import Plan, Task
 from conductor.processes import new_token
 from conductor.project import Track, git_top
@@ -37,6 +38,7 @@ class Annotation(NamedTuple):
 def consult(track: Track, plan: Plan, settings: Settings, crosses_gates: bool) -> Annotation:
     """A bad answer goes back once, with its errors."""
     text, usage = decode(plan.source, plan.name).text, Usage()
+    require_comments(plan.name, text)
     if not any(task.is_work for task in plan.tasks.values()):
         return Annotation(text, plan, [], usage)
     chooser = AgentChooser(settings)

@@ -1,4 +1,4 @@
-"""Commits the plan and its metadata, where they differ only by what Conductor has written."""
+"""Commits the plan, its metadata and `tracks.md`, where only Conductor has changed them."""
 
 from conductor.errors import ConductorError
 from conductor.landing.checks import CheckFailed
@@ -6,6 +6,7 @@ from conductor.landing.commits import Committer
 from conductor.landing.hooks import HooksRefuseAll
 from conductor.plan.marks import MarkedText
 from conductor.plan.metadata import Metadata
+from conductor.plan.registry import Registry
 from conductor.track.added import with_added_tasks
 from conductor.track.store import TrackStore
 from conductor.waiting import off_loop
@@ -49,6 +50,8 @@ def _has_only_our_changes(store: TrackStore, checkout: Checkout, commit: str, pa
     try:
         if file.name == "metadata.json":
             return Metadata(committed, path).differs_only_in_progress(Metadata(current, path))
+        if file == store.track.registry:
+            return Registry(committed, path).differs_only_in_marks(Registry(current, path))
         committed = with_added_tasks(store, committed)
         name = store.track.relative(store.track.plan)
         before, now = MarkedText(committed, name, str(root)), MarkedText(current, name, str(root))
