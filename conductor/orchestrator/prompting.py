@@ -106,7 +106,9 @@ class PromptWriter:
     def _neighbours(self, members: list[TaskRecord]) -> list[str]:
         """The other tasks that are running, or could be."""
         busy = [task for attempt in self._state.in_flight.values() for task in attempt.tasks]
-        nearby = dict.fromkeys([*busy, *self._state.frontier.ready[:_MOST_NEIGHBOURS]])
+        nearby = dict.fromkeys(
+            [*busy, *islice(self._state.frontier.ready.in_order(), _MOST_NEIGHBOURS)]
+        )
         others = [task for task in nearby if task not in members]
         return [f"{task.id}: {task.spec.title}" for task in others[:_MOST_NEIGHBOURS]]
 
