@@ -219,3 +219,13 @@ def test_a_retitled_task_keeps_its_work_though_another_takes_its_place(repo):
     repo.plan("- [ ] Update licence <!-- run: touch licence -->\n- [~] Write the parser\n")
     repo.flag("go")
     assert "1.1.txt" in run.finish().tasks["1.2"]["files_modified"]
+
+
+def test_in_a_shared_folder_an_agent_that_outlives_the_run_cannot_steer_the_next(project):
+    project.plan(task("a"), task("gate", gate="true", deps="a"))
+    run = start_agents(project, "a")
+    run.kill()
+    project.plan(project.plan_text.replace("[ ] Do gate", "[-] Do gate"), task("new", "touch new"))
+    project.flag("go")
+    states = project.execute("--worker-cmd", AGENT, code=3).states
+    assert states == {"a": "done", "gate": "waiting", "new": "waiting"}

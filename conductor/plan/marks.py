@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from pathlib import Path
 
 from conductor.files import decode
+from conductor.plan.begun import reading_of_track
 from conductor.plan.formats.known import format_of
 from conductor.plan.model import Mark, Task
 
@@ -17,8 +19,9 @@ class MarkedText:
         """`tasks` saves a second reading where the caller has read these very bytes."""
         self._saved = decode(data, name)
         format = format_of(name, self._saved.text)
-        found = format.read(self._saved.text, root).tasks if tasks is None else tasks
-        self._tasks = {task.id: task for task in found}
+        if tasks is None:
+            tasks = reading_of_track(format.read(self._saved.text, root), name, Path(root)).tasks
+        self._tasks = {task.id: task for task in tasks}
         self._writer = format.mark_writer(self._saved.text, self._tasks.values())
         self._by_digest = defaultdict(list)
         for task in self._tasks.values():

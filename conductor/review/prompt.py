@@ -8,7 +8,7 @@ from conductor.errors import ConductorError
 from conductor.files import decode
 from conductor.landing.change_view import Change
 from conductor.landing.work import Work
-from conductor.plan.model import Plan
+from conductor.plan.model import Plan, Task
 from conductor.text import printable
 from conductor.track.flags import describe_flags
 from conductor.track.store import TrackStore
@@ -45,7 +45,8 @@ class ReviewPrompt:
             task=tasks[0] if tasks else None,
             other_tasks=[f"{task.id}: {task.title[:200]}" for task in others[:100]],
             preamble=plan.preamble[:_ROOM_FOR_CONVENTIONS],
-            phase_notes=tasks[0].phase.notes if work else "",
+            phase_notes=_around(tasks)[:_ROOM_FOR_CONVENTIONS] if work else "",
+            closing=plan.closing[:_ROOM_FOR_CONVENTIONS],
             documents=self._texts(spec_first, _ROOM_FOR_SPEC),
             conventions=self._texts(track.conventions(), _ROOM_FOR_CONVENTIONS),
             files=change.files[:_MOST_FILES],
@@ -74,3 +75,8 @@ class ReviewPrompt:
                 texts.append((self._track.relative(path), shown))
                 room = max(room - len(text), 0)
         return texts
+
+
+def _around(tasks: list[Task]) -> str:
+    notes = (note for task in tasks for note in (task.phase.notes, *task.notes))
+    return "\n\n".join(dict.fromkeys(filter(None, notes)))

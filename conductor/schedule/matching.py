@@ -20,7 +20,9 @@ def match(
     records = find_records(state, read, is_live)
     # Workers of a run that died may have ticked boxes, and nobody was there to undo it.
     distrusts_ticks = is_live or (state.has_open_run and bool(state.in_flight))
-    may_be_a_workers = is_live and state.run is not None and state.run.started.isolation == "shared"
+    is_shared = state.run is not None and state.run.started.isolation == "shared"
+    had_agents = state.has_open_run and any(attempt.agent for attempt in state.at_work)
+    may_be_a_workers = is_shared and (is_live or had_agents)
     durations = {task.spec.digest: task.duration for task in state.tasks.values() if task.duration}
     tasks, changed, undone = [], [], []
     for task in read:
