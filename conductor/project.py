@@ -39,9 +39,9 @@ _COMPANIONS = {
     "prd.json": ("progress.txt",),
     "*-PLAN.md": ("*CONTEXT.md", "*RESEARCH.md", "*UI-SPEC.md"),
 }
+_AGENT_NOTES = ("AGENTS.md", "CLAUDE.md")
 _CONVENTIONS = (
-    "AGENTS.md",
-    "CLAUDE.md",
+    *_AGENT_NOTES,
     ".specify/memory/constitution.md",
     "memory/constitution.md",
     "conductor/product.md",
@@ -132,19 +132,25 @@ class Track(NamedTuple):
         return str(path.relative_to(self.root) if path.is_relative_to(self.root) else path)
 
     def own_files(self) -> list[str]:
-        """What Conductor itself writes in the project, so what no task may change.
+        """What Conductor alone writes in the project, so what no task may change.
 
         Paths are git's.
         """
         paths, top = [self.plan, self.plan.resolve(), self.bus], self.top
         if self.owns_folder:
-            paths += [self.folder / "metadata.json", *filter(None, [self.registry])]
+            paths.append(self.folder / "metadata.json")
         inside = (str(path.relative_to(top)) for path in paths if path.is_relative_to(top))
         return list(dict.fromkeys(inside))
 
+    def marked_files(self) -> list[str]:
+        """Those, and the one that tasks may change besides."""
+        shared = [self.to_git(self.relative(self.registry))] if self.registry else []
+        return [*self.own_files(), *shared]
+
     def conventions(self) -> list[Path]:
         """What the project has written down for all of its work."""
-        return _matching(self.root, _CONVENTIONS)
+        above = _matching(self.top, _AGENT_NOTES) if self.subfolder else []
+        return [*above, *_matching(self.root, _CONVENTIONS)]
 
     def documents(self) -> list[Path]:
         """The spec and other notes beside the plan."""

@@ -1,7 +1,7 @@
 """What makes a guess at the order safe: gates that hold nothing, contracts, and one restart in plan order."""
 
 import pytest
-from harness import await_, signal_, tally, task
+from harness import await_, once, signal_, tally, task
 
 
 def test_a_gate_that_is_not_blocking_waits_for_its_phase_and_a_person_but_holds_nothing(project):
@@ -36,3 +36,12 @@ def test_there_is_one_such_restart_and_none_for_a_command_in_an_order_that_a_per
     project.plan(task("first", await_("guessed", "own")), task("guessed", failing, guessed="yes"), task("own", failing))
     project.execute("--retries", "0", code=1)
     assert sorted(project.tallies()) == ["guessed", "guessed", "own"]
+
+
+def test_a_restart_that_was_of_no_use_is_there_again_in_the_next_run(repo):
+    has_waited = 'until [ $(grep -c "ahead of plan order" "$CONDUCTOR_BUS/queue.jsonl") -ge {} ]; do sleep 0.02; done'
+    first = once("failed", f"{has_waited.format(1)}; false", f"{has_waited.format(2)}; touch first")
+    repo.plan(task("first", first), task("second"))
+    for code in (1, 0):
+        repo.execute("--worker-cmd", "cp first second", "--retries", "0", code=code)
+    assert repo.landed() == ["first", "second"]

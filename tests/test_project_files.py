@@ -22,10 +22,11 @@ Builds on [t](./conductor/tracks/t/).\r
 BULLETS = (
     "- [ ] **Track: Later**\n*Link: [x](./tracks/t-2/)*\n\n- [?] **Track: Ours**\n  *Link: [x](./tracks/t/index.md)*\n"
 )
+NUMBERED = "1. - [ ] **Track: After tracks/t**\n   *Link: ./tracks/u/*\n2. - [?] **Track: The /api/tracks/all route**\n   [x](./tracks/t/)\n"
 TABLE = "| Status | Id |\n| - | - |\n| [ ] | tt |\n| [?] | t |\n| [ ] | [later](./tracks/later/) |"
 
 
-@pytest.mark.parametrize("text", [HEADINGS, BULLETS, TABLE], ids=["headings", "bullets", "table"])
+@pytest.mark.parametrize("text", [HEADINGS, BULLETS, NUMBERED, TABLE], ids=["headings", "bullets", "numbered", "table"])
 def test_only_the_tracks_own_box_changes(text):
     assert Registry(text.encode("utf-16"), "").with_mark("t", "x") == text.replace("[?]", "[x]").encode("utf-16")
 
@@ -52,7 +53,7 @@ def test_the_registry_and_the_metadata_follow_the_track_and_are_committed(repo):
     repo.flag("mended")
     repo.execute()
     assert seen() == ("x", "completed", "EVALUATE_EXECUTION", "NOT_STARTED", "PASSED")
-    assert repo.git("status", "--porcelain") == "" and "mine" not in repo.read("conductor/tracks.md")
+    assert repo.git("status", "--porcelain") == "" and "mine" in repo.read("conductor/tracks.md")
 
     # The project's own loop goes on from there, and is not set back.
     repo.write(

@@ -175,3 +175,29 @@ def test_one_huge_file_does_not_crowd_the_others_out_of_the_diff(repo):
     repo.execute(*options(repo, PASS, worker='cp "$FLAGS/huge" a.lock; echo the point > z.py'))
     [prompt] = prompts(repo, "a")
     assert len(prompt) < 140_000 and "+the point" in prompt and "left out" in prompt
+
+
+@pytest.mark.parametrize("verdict_comes", [True, False])
+def test_a_run_without_review_does_not_wave_through_a_change_whose_review_was_begun(repo, verdict_comes):
+    repo.plan(task("a"))
+    run = repo.start(*options(repo, f"{signal_('in')}; {await_('go')}; {FIX}"))
+    repo.await_flag("in")
+    run.kill()
+    assert "--review-cmd 'exec reviewer'" in repo.status().json["next_commands"][-1]
+    if verdict_comes:
+        repo.flag("go")
+        until(lambda: not repo.processes())
+    waiting = repo.execute("--worker-cmd", WRITER, "--review-rounds", "0", code=3).tasks["a"]
+    assert ("empty list" if verdict_comes else "`review` off") in waiting["question"]
+
+
+def test_accepted_work_does_not_stand_for_a_task_that_has_changed_or_joined_since(repo):
+    repo.plan(task("a"), task("b", deps="a"))
+    given = (*options(repo, FIX), "--review-rounds", "0")
+    repo.execute(*given, code=3)
+    repo.run("approve", "t", "a")
+    repo.plan(task("a", lands_with="b"), task("b", deps="a"))
+    repo.execute(*given, code=3)
+    repo.run("reject", "t", "b", "--note", "Its half is wrong")
+    repo.execute(*given, code=3)
+    assert repo.tallies() == ["a", "review"] * 3 and "Its half is wrong" in repo.prompts("a")[2]

@@ -41,7 +41,7 @@ class CheckoutWatch:
         track = self._track
         documents = map(track.relative, track.documents())
         known = [
-            *track.own_files(),
+            *track.marked_files(),
             *map(track.to_git, [FILE_NAME, *self._settings.copy, *documents]),
         ]
 
@@ -56,7 +56,7 @@ class CheckoutWatch:
 
     async def report_changes(self) -> None:
         """Those since `begin`."""
-        own = self._track.own_files()
+        own = self._track.marked_files()
         changed = [
             self._track.from_git(path)
             for path in await off_loop(self._changes.end)

@@ -109,7 +109,7 @@ class SharedFolder(Isolation):
         return {path: path.relative_to(root) for path in project_files(root, git_top(root))}
 
     def _files_written_since(self, since: float) -> list[str]:
-        own = set(map(self._track.from_git, self._track.own_files()))
+        own = set(map(self._track.from_git, self._track.marked_files()))
         names = (
             str(name) for path, name in self._project_files().items() if _is_newer(path, since)
         )

@@ -35,7 +35,7 @@ def from_json(data: object, kind: type[T]) -> T:
     """The whole value, checked against its declared types. Raises Misfit."""
     try:
         return msgspec.convert(data, kind)
-    except (ValueError, RecursionError) as error:
+    except (msgspec.ValidationError, ValueError, RecursionError) as error:
         raise Misfit(str(error)) from None
 
 
@@ -75,7 +75,7 @@ class Message(NamedTuple):
             fields = [data[name] for name in ("id", "type", "source", "timestamp", "payload")]
             message = msgspec.convert([*fields, data.get("run")], cls)
             seconds_of(message.timestamp)
-        except (ValueError, KeyError, TypeError, RecursionError):
+        except (msgspec.ValidationError, ValueError, KeyError, TypeError, RecursionError):
             return None
         return message
 

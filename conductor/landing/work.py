@@ -90,9 +90,11 @@ class Work:
     ) -> Result:
         attempt, flags = self.attempt, self.all_flags(files, flags)
         result = Result(commit, files, self.undeclared(files), is_verified, self.summary, flags)
-        if attempt.was_accepted and attempt.reviewer:
+        worked = [past for past in attempt.lead.history if not past.was_accepted]
+        if attempt.was_accepted and worked[-1].reviews:
             return replace(result, review="overruled")
-        return replace(result, review="passed") if attempt.judgement else result
+        has_passed = attempt.judgement is not None and attempt.judgement.verdict == "pass"
+        return replace(result, review="passed") if has_passed else result
 
     def all_flags(self, files: list[str], of_its_content: list[Flag]) -> list[Flag]:
         undeclared = [Flag(FlagKind.UNDECLARED, path) for path in self.undeclared(files)]

@@ -126,7 +126,7 @@ class AttemptRunner:
         if self.interruption and self.interruption.cause is not RestartCause.STOPPED:
             self.interruption = None  # it finished before it could be ended
         work = self._jobs.work_of(self.attempt)
-        if self.attempt.reviewer:
+        if self.attempt.reviewer or self.attempt.reviews:
             await self._unless_interrupted(self._reviews.require_pass(work))
             if self.interruption:
                 raise _Interrupted

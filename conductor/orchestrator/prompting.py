@@ -49,7 +49,7 @@ class PromptWriter:
         track = self._track
         names = {path: f"documents/{path.relative_to(track.folder)}" for path in track.documents()}
         for path in track.conventions():
-            names.setdefault(path, f"{_CONVENTIONS}/{track.relative(path)}")
+            names.setdefault(path, f"{_CONVENTIONS}/{path.relative_to(track.top)}")
         # The plan is a copy in a shared folder too: a worker that opened it there might tick it.
         names[track.plan] = f"{_PLAN}/{track.plan.name}"
         paths, copies = [], {}

@@ -7,9 +7,11 @@ from conductor.plan.formats.markdown.document import parse
 
 # In a heading, a list item or a table's row.
 _BOX = re.compile(
-    r"(?:#++ |[-*+] |\d++\. |\|(?:[^|\n]*+\|)*? *+)[ *]*+\[(?P<sign>[ xX~/!?-])\](?!\()"
+    r" *+(?:#++ |(?:[-*+] |\d++\. )++|\|(?:[^|\n]*+\|)*? *+)[ *]*+\[(?P<sign>[ xX~/!?-])\](?!\()"
 )
-_LINK = re.compile(r"(?:tracks|archive)/([^\s)\]>*`'\"]+)")
+_PATH = r"(?:tracks|archive)/([^\s)\]>*`'\"]+)"
+# A title may speak of a path too, so a link's target or a "Link:" comes first.
+_LINKS = [re.compile(rf"(?:\]\(|\bLink\W)[^\n]{{0,80}}?{_PATH}"), re.compile(_PATH)]
 
 
 class Registry:
@@ -45,7 +47,7 @@ class Registry:
             if number in self._boxes or self._lines[number].startswith(("#", "---", "|")):
                 break
             entry.append(self._lines[number])
-        if link := _LINK.search("\n".join(entry)):
+        if link := next(filter(None, (form.search("\n".join(entry)) for form in _LINKS)), None):
             return track in link[1].split("/")
         has_id = re.search(rf"(?i:id)\W{{1,6}}{re.escape(track)}(?![\w-])", "\n".join(entry))
         return bool(has_id) or track in (cell.strip(" `*") for cell in entry[0].split("|"))

@@ -80,7 +80,7 @@ class Reviews:
     async def require_pass(self, work: Work) -> None:
         """Returns if the change may join the landing queue. Else raises NotLanded."""
         attempt = work.attempt
-        if not attempt.reviewer or attempt.was_accepted or attempt.phase is AttemptPhase.LANDING:
+        if attempt.was_accepted or attempt.phase is AttemptPhase.LANDING:
             return
         try:
             judgement = await self._judgement(attempt.worker_id, attempt.reviewer, work)
@@ -108,7 +108,7 @@ class Reviews:
         changes = [result for result in state.landed if result.commit_sha]
         number = len(changes if self._isolation.has_worktrees else state.landed)
         subject = f"the track after {number}"
-        if is_done and number and subject not in self._in_background:
+        if is_done and state.landed and subject not in self._in_background:
             self._begin(subject, self._review_track(subject), on_end)
 
     async def _review_track(self, subject: str) -> None:
@@ -120,7 +120,7 @@ class Reviews:
         except (ConductorError, OSError) as error:
             self._store.notice(f"The track as a whole has no review. {explain(error)}")
 
-    async def _judgement(self, subject: str, agent: str, work: Work | None) -> Judgement:
+    async def _judgement(self, subject: str, agent: str | None, work: Work | None) -> Judgement:
         attempt = work.attempt if work else None
         while True:
             past = [review for review in self._state.reviews if review.subject == subject]
@@ -128,6 +128,8 @@ class Reviews:
                 await self._in_background[past[-1].id]
             elif past and (judgement := past[-1].judgement):
                 return judgement
+            elif not agent:
+                raise NoJudgement("one was begun, and this run has `review` off.")
             else:
                 problem = _require_tries_left(past)
                 change = await self._isolation.change_of(work)

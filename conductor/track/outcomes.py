@@ -153,8 +153,9 @@ def _record_failure(store: TrackStore, attempt: Attempt, why: Failed) -> None:
 
 def fail_if_waiting_was_in_vain(store: TrackStore, task: TaskRecord) -> bool:
     """For one that is due its restart in plan order: has nothing above it landed after all?"""
-    attempt = task.history[-1]
-    if plan_order.has_missed_work_above(store.state, attempt):
+    attempt, run = task.history[-1], store.state.run
+    is_of_earlier_run = run is not None and attempt.began < run.began
+    if is_of_earlier_run or plan_order.has_missed_work_above(store.state, attempt):
         return False
     _record_final_failure(store, attempt, str(task.why_not_landed), was_retried=task.failures > 0)
     return True

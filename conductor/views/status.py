@@ -160,11 +160,22 @@ def next_commands(store: TrackStore) -> list[str]:
     if not all(task.is_settled for task in tasks) or _was_cut_short(ended) or _is_unfinished(ended):
         limit = ended.reason if ended else None
         raised = f" --{limit} MORE" if limit in (HaltReason.BUDGET, HaltReason.MAX_TOKENS) else ""
-        last = state.run.started if state.run else None
-        from_red = " --from-red" if last and last.from_red else ""
-        unattended = " --unattended" if last and (last.options or {}).get("unattended") else ""
-        commands.append(f"conductor execute {track}{unattended}{from_red}{raised}")
+        commands.append(f"conductor execute {track}{_lasting_options(state)}{raised}")
     return commands
+
+
+def _lasting_options(state: State) -> str:
+    """Those of the last run without which the next would stop early, or skip its reviews."""
+    if not state.run:
+        return ""
+    given = {**(state.run.started.options or {}), "from_red": state.run.started.from_red}
+    words = [
+        f"--{name.replace('_', '-')}"
+        for name in ("unattended", "from_red", "review")
+        if given.get(name)
+    ]
+    words += ["--review-cmd", given["review_cmd"]] if given.get("review_cmd") else []
+    return "".join(f" {shlex.quote(word)}" for word in words)
 
 
 def branch_name(state: State) -> str | None:

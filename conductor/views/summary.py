@@ -199,7 +199,7 @@ def closing(store: TrackStore) -> Iterator[Line]:
         size, track = format_size(ended.worktrees.bytes), store.track.argument
         yield Line(f"Work folders hold {size}; `conductor clean {track}` frees it.", "dim")
     if state.open_proposals:
-        yield Line(f"Workers have proposed {count(len(state.open_proposals), 'task')}.", "yellow")
+        yield Line(f"Proposed: {count(len(state.open_proposals), 'task')}.", "yellow")
     if state.open_proposals or calls_for_a_person(state):
         yield Line(f"`conductor brief {store.track.argument}` shows what you need to decide.")
     for number, command in enumerate(next_commands(store)):

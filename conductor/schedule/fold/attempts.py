@@ -47,9 +47,12 @@ def _dispatched(entry: entries.WorkerDispatched, state: State, message: Message)
         agent,
         entry.stand_ins,
     )
+    lead = attempt.lead
+    lead.is_accepted = lead.is_accepted and lead.history[-1].tasks == tasks
     state.in_flight[attempt.worker_id] = attempt
     state.attempts.append(attempt)
     for task in tasks:
+        task.has_had_restart_in_order |= task.waits_for_order
         task.attempt, task.attempts, task.waits_for_order = attempt, attempt.number, False
         task.history.append(attempt)
 
@@ -178,8 +181,7 @@ def _requeued(entry: entries.TaskRequeued, state: State, message: Message) -> No
     for task in attempt.tasks:
         task.repeats_attempt = True
         task.restarts += entry.is_counted
-        if entry.cause is RestartCause.AHEAD:
-            task.waits_for_order = task.has_had_restart_in_order = True
+        task.waits_for_order = entry.cause is RestartCause.AHEAD
         task.review_rounds += entry.cause is RestartCause.REVIEW
         task.why_not_landed = entry.reason or task.why_not_landed
         task.extra_locks = list(dict.fromkeys([*task.extra_locks, *entry.locks]))

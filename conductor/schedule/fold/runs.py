@@ -26,6 +26,7 @@ def _run_started(entry: entries.RunStarted, state: State, message: Message) -> N
     failed = [task for task in state.tasks.values() if task.has_failed]
     for task in [task for task in failed if task.id in state.frontier.selected]:
         task.final_state, task.failures, task.error = None, 0, None
+        task.has_had_restart_in_order = False
         state.forget_frontier()
 
 

@@ -55,6 +55,9 @@ def open_again(task: TaskRecord) -> None:
     task.final_state = task.error = task.question = None
     task.is_held = task.can_land = task.is_accepted = task.waits_for_order = False
     task.failures = task.restarts = 0
+    if task.history and (lead := task.history[-1].lead).is_open:  # a unit waits on its first task
+        lead.can_land = lead.is_accepted = False
+        lead.is_held, lead.question = lead.needs_approval, None
 
 
 def outdate(task: TaskRecord, cause: RestartCause) -> None:
