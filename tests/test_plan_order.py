@@ -23,6 +23,16 @@ THREE = "- [ ] T001 [P] a\n- [ ] T002 [P] b\n- [ ] T003 [P] c\n## Dependencies\n
         ("```\nT001\n ├─ T002\n └─ T003\n```", ["", "T001", "T001"]),
         ("```mermaid\ngraph TD\n  T001[a] --> T003[c]\n```", ["", "", "T001"]),
         ("| Task | Depends on | Parallel with |\n|-|-|-|\n| T003 | T001 | T002 |", ["", "", "T001"]),
+        ("- T001 blocks all the others", ["", "T001", "T001"]),
+        ("- Everything depends on T001", ["", "T001", "T001"]),
+        ("- T001 goes first", ["", "T001", "T001"]),
+        ("- T001, then T002 and T003 in parallel", ["", "T001", "T001"]),
+        ("- Wave 1: T001\n- Wave 2: T002, T003", ["", "T001", "T001"]),
+        ("```\nT001\n ↓\nT002, T003\n```", ["", "T001", "T001"]),
+        ("```mermaid\ngraph TD\nA[T001 a]\nB[T003 c]\nA --> B\n```", ["", "", "T001"]),
+        ("| Id | Prerequisites |\n|-|-|\n| T003 | T001 |", ["", "", "T001"]),
+        ("## Notes\nT003 depends on T001.", ["", "", "T001"]),
+        ("## Notes\nT001 depends on T003.", ["", "", "T001"]),
         ("- The model (T001) and the page (T002) can run in parallel", ["", "", ""]),
         ("- T003 → all work on ROS 1", ["", "", ""]),
         ("- flask 3.1, python 3", ["", "", ""]),
@@ -59,6 +69,11 @@ FREE = "- **User Story 2 (P2)**: Can start after Foundational - No dependencies 
         ("c", "- US2: After Phase 1; needs the dough", False),
         ("c", "- US1 and US2 are independent, but share the oven", False),
         ("c", "- US1 and US2 cannot run in parallel", False),
+        ("c", "- US1 and US2 are not independent", False),
+        ("c", "- US2 is independent of US1 except for the oven", False),
+        ("c", "- US2 can be tested independently of US1", False),
+        ("c", "- US1 and US2 could run in parallel, but take them one at a time", False),
+        ("c", "- US1 and US2 can run in parallel (both edit the menu)", False),
         ("c", "- Tests for US1 and US2 can run in parallel", False),
     ],
 )
@@ -87,6 +102,34 @@ def test_dependencies_on_every_task_replace_document_order(last, expected):
 def test_fields_that_never_look_beyond_their_phase_leave_the_phases_in_order():
     text = "## Phase 1\n### Task 1: a\nDepends on: none\n### Task 2: b\nDepends on: Task 1\n"
     assert edges(text + "## Phase 2\n### Task 3: c\nDepends on: none\n")["3"] == "2"
+
+
+def test_a_story_in_brackets_does_not_widen_the_phase_before_it():
+    text = "## Phase 1: US2\n- [ ] T1 a\n## Phase 2: US1\n- [ ] T2 b\n## Phase 3: US2\n- [ ] T3 c\n"
+    assert edges(text + "## Dependencies\n- Phase 3 (US2): Depends on Phase 2") == {"T1": "", "T2": "T1", "T3": "T2"}
+
+
+@pytest.mark.parametrize(
+    ("heading", "closing", "expected"),
+    [
+        ("Loaves (parallel)", "", "T1"),
+        ("Loaves — can run in parallel", "", "T1"),
+        ("Loaves", "## Order\n- Wave 1: T1\n- Wave 2: T2, T3", "T1"),
+        ("Loaves (parallel)", "## Notes\nT3 requires T2.", "T2"),
+        ("Loaves (parallel with Phase 1)", "", "T2"),
+        ("Loaves (not parallel)", "", "T2"),
+        ("Parallel ovens", "", "T2"),
+    ],
+)
+def test_a_heading_or_a_wave_sets_tasks_side_by_side(heading, closing, expected):
+    text = f"## Phase 1\n- [ ] T1 a\n## Phase 2: {heading}\n- [ ] T2 b\n- [ ] T3 c\n{closing}"
+    assert edges(text)["T3"] == expected
+
+
+@pytest.mark.parametrize(("needed", "expected"), [("T1", "T1"), ("Python 3", "")])
+def test_a_prerequisite_is_a_dependency_if_it_is_a_task(needed, expected):
+    text = f"- [ ] T1 [P] a\n- [ ] T2 [P] b\n  - Prerequisites: {needed}"
+    assert edges(text)["T2"] == expected and not read(text).warnings
 
 
 def with_waves(*waves):

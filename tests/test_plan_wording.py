@@ -21,6 +21,8 @@ from conductor.plan.model import Mark
         "Order flour (USER, not the agent)",
         "Order flour\n  - **Owner**: human",
         "Get stakeholder sign-off",
+        "Wait for user approval",
+        "Check by hand that it is brown",
         "手动验证烤箱",
         "手動確認: 窯",
         "수동 검증: 오븐",
@@ -47,6 +49,7 @@ def test_a_persons_task_is_a_gate(title):
         "Verify the crust manually, or with a test",
         "UAT environment for the shop",
         "User: add the model",
+        "User acceptance of the shop's terms",
         "手动验证码输入",
         "手動テスト機能",
         "Manual test <!-- gate: false -->",
@@ -85,6 +88,14 @@ def test_a_heading_or_a_caption_gives_its_tasks_to_a_person():
         ("## Task 1: Bake\n**Status**: COMPLETE\n- [ ] a step", "done"),
         ("## Phase 1 ✅\n### Task 1: Bake", "done"),
         ("## [x] Phase 1\n### Task 1: Bake", "done"),
+        ("## Task 1: Bake a pizza ✅", "done"),
+        ("## ~~Task 1: Bake~~", "done"),
+        ("## Task 1: Bake\n✅ Done", "done"),
+        ("## Task 1: Bake\n**Size**: S | **Status**: Done | **Oven**: hot", "done"),
+        ("| Task | Status |\n|-|-|\n| 1 | ✅ |\n## Task 1: Bake", "done"),
+        ("| Need | Status |\n|-|-|\n| 1 | ✅ |\n## Task 1: Bake", "pending"),
+        ("## Task 1: Bake\n| Column | Value |\n|-|-|\n| status | done |", "pending"),
+        ("## Task 1: Mark it with a ✅", "pending"),
         ("## ✅ Tasks\n### Task 1: Bake", "pending"),
         ("## Phase 1 ✅\n### Task 1: Bake\nStatus: to do", "pending"),
         ("## [ ] Task 1: Bake ✅", "pending"),
@@ -109,6 +120,9 @@ def test_work_that_is_called_finished(text, state):
         ("## Bug 1\n### Steps\n#### Step 1: Knead\n## Bug 2\nIt burns.", "'Bug 2' looks like work"),
         ("## Step 1: Knead\n## Deliverables\n- [ ] A loaf", "given to nobody"),
         ("## Testing\n- [ ] It rises", "heading for checks"),
+        ("## Task 1: Bake\n## Implementation checklist\n- [ ] Bake it", "done twice"),
+        ("## Phase 1 (parallel)\n- [x] a\n## Phase 2 (parallel)\n- [ ] b\n- [ ] c", "frees neither"),
+        ("## Approach\n1. Add flour\n2. Add water", "numbered entries"),
         ("# Bread\n1. Add flour\n2. Add water", "numbered entries"),
     ],
 )
@@ -125,6 +139,8 @@ NUMBERED = {
     "## Phase 1: Knead\n- by hand\n## Phase 2: Bake\n### Success Criteria\n- [ ] hot\n": ["1", "2"],
     "## Phase 1: Knead\n## Phase 2: Bake\n## Phase 3: Sell (future)\n": ["1", "2"],
     "## Changes\n### 1. Knead\n## Tests\n### 2. Bake\n": ["1", "2"],
+    "## Part A: Knead\n## Part B: Bake\n## Before merging\n- [ ] Build passes\n": ["A", "B"],
+    "## ステップ1: Knead\n## ステップ2: Bake\n## 確認事項\n- [ ] 膨らむ\n": ["1", "2"],
     "## Goals\n1. Eat\n2. Sell\n## Steps\n1. **Knead**\n   well\n2. Bake\n": ["1.1", "1.2"],
 }
 
@@ -144,6 +160,11 @@ def test_numbered_work_is_read_and_reads_the_same_after_each_mark(work, checks):
         assert [(t.id, t.digest) for t in again.values()] == [(t.id, t.digest) for t in tasks]
         assert again[task.id].state == "done"
     assert data.decode().replace("[x] ", "").replace(" <!-- 1234567 -->", "") == text
+
+
+@pytest.mark.parametrize("word", ["步", "阶段"])
+def test_steps_may_be_counted_in_chinese(word):
+    assert len(read(f"## 第一{word}：揉面\n## 第二{word}：烘烤\n## 验证\n- [ ] 熟了").tasks) == 2
 
 
 def test_a_closing_checklist_is_no_work_though_it_names_the_phases():

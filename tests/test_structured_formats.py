@@ -198,6 +198,9 @@ def test_gsd_heeds_summaries_and_earlier_plans(project):
     assert set(states(read_plan(GSD, GSD_PLAN, project.root)).values()) == {"done"}
     begun = GSD.replace('"auto"', '"auto" status="done"')
     assert states(read_plan(begun, GSD_PLAN, project.root))["2"] == "pending"
+    headed = "## Task 1: Knead\n## Task 2: Bake\n"
+    assert states(read_plan(headed, GSD_PLAN, project.root)) == {"1": "done", "2": "done"}
+    assert states(read_plan(headed.replace("##", "## [x]", 1), GSD_PLAN, project.root))["2"] == "pending"
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,8 @@ def shared_files(tasks: Iterable[Task]) -> list[str]:
     for task in tasks:
         for lock in task.files:
             owners[lock].add(task.id)
+    if not owners:
+        return []
     # Only locks where one's fixed folder holds the other can meet; this avoids trying every pair.
     by_folder = defaultdict(list)
     for lock in owners:

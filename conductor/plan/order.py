@@ -89,6 +89,8 @@ def _drop_prose_edges(draft: Draft, doubtful: dict[Task, set[str]]) -> None:
 
 def _find_cycle(tasks: dict[str, Task]) -> list[str]:
     """Each of its tasks waits for the next."""
+    if not any(task.depends_on for task in tasks.values()):
+        return []
     graph = graph_of_tasks(tasks)
     if nx.is_directed_acyclic_graph(graph):
         return []

@@ -3,6 +3,7 @@
 from conductor.errors import ConductorError, PlanError
 from conductor.plan.formats.cursor import Cursor, CursorBegunByBoxes
 from conductor.plan.formats.gsd.format import Gsd
+from conductor.plan.formats.gsd.in_markdown import GsdInMarkdown
 from conductor.plan.formats.interface import Format
 from conductor.plan.formats.kiro import Kiro
 from conductor.plan.formats.markdown.format import Markdown
@@ -20,7 +21,8 @@ def format_of(name: str, text: str) -> Format:
     if reason := refusal(name, text):
         raise PlanError(1, reason)
     structured: list[Format] = [Ralph(name), TaskMaster(name), Cursor(name), Gsd(name)]
-    found = next(format for format in (*structured, *FORMATS) if format.recognises(name, text))
+    formats = (*structured, GsdInMarkdown(name), *FORMATS)
+    found = next(format for format in formats if format.recognises(name, text))
     if is_json(name, text) and not isinstance(found, Ralph | TaskMaster):
         if not name.endswith(".jsonl"):
             read_json(text)  # a damaged plan is told where

@@ -14,9 +14,12 @@ _PLAN_ID = re.compile(r"(?<![\w.-])(?:(\d+(?:\.\d+)*[A-Za-z]?)[-.])?(\d+)(?![\d.
 
 def is_summarised(plan: Path, tasks: list[Element]) -> bool:
     """Marks count for more than a summary, which a worker may have written too early."""
+    return has_summary(plan) and not any("status" in task.attributes for task in tasks)
+
+
+def has_summary(plan: Path) -> bool:
     stem = re.fullmatch(r"(.*)PLAN\.md", plan.name, re.I)
-    is_marked = any("status" in task.attributes for task in tasks)
-    return bool(stem and not is_marked and plan.with_name(f"{stem[1]}SUMMARY.md").is_file())
+    return bool(stem and plan.with_name(f"{stem[1]}SUMMARY.md").is_file())
 
 
 def unfinished_before(plan: Path, text: str) -> list[Path]:

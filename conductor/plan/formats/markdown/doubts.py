@@ -40,6 +40,7 @@ def doubts_about(document: Document, sections: Sections, entries: list[Entry]) -
         for section in dict.fromkeys(missed)
         if in_tasks.isdisjoint(section.outward())
     ]
+    doubts += _work_listed_again(sections, entries)
     work = (entry for entry in entries if not is_gate(sections, entry))
     first = next(work, None)
     if first and not is_numbered and all(_is_a_check(sections, e) for e in chain([first], work)):
@@ -48,6 +49,23 @@ def doubts_about(document: Document, sections: Sections, entries: list[Entry]) -
         )
         doubts.append(Remark(first.start + 1, note))
     return doubts
+
+
+def _work_listed_again(sections: Sections, entries: list[Entry]) -> list[Remark]:
+    """A closing checklist may go through the tasks above it once more, in other words."""
+    follows_tasks = False
+    for entry in entries:
+        if entry.heading_level:
+            follows_tasks = True
+        elif follows_tasks and not entry.has_own_id and not is_gate(sections, entry):
+            for section in sections.at(entry.start).outward():
+                if "checklist" in section.text.lower():
+                    note = (
+                        "these boxes are tasks too. If they only repeat the tasks above, "
+                        "head them `Verification`, or the work is done twice."
+                    )
+                    return [Remark(section.start + 1, note)]
+    return []
 
 
 def _is_a_check(sections: Sections, entry: Entry) -> bool:

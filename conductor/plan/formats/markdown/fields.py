@@ -67,6 +67,14 @@ _FILE_FIELDS = re.compile(
 _DEPENDENCY_FIELDS = re.compile(
     r"depends(?:[ _-]on)?|dependenc(?:y|ies)|deps|blocked[ _-]by|依赖|依存", re.I
 )
+# These as often list tools or knowledge, so they count only with a task's number, or with "none".
+_NEEDS_FIELDS = re.compile(
+    r"prerequisites?|requires|needs|after|depende de|depend[eê]ncias|dépend de|dépendances|"
+    r"abhängigkeiten|зависимости|зависит от|依賴|依赖(?:任务|关系)|依存関係|"
+    r"前置(?:任务|依赖)?|의존성?",
+    re.I,
+)
+_OPENS_WITH_A_TASK = re.compile(r"[\s*`]*+(?:(?:tasks?|steps?) |T-?|#)\d", re.I)
 _DEPENDENCY_ASIDE = re.compile(
     r"(?:[(（\[] ?|[,;.—–*-] |^ *+)(?:depends on|blocked by|依赖):? ?([^()（）\[\]]{1,300})|"
     r"\b(?:depends|dependencies|deps): ?((?:T|Task )?\d[^()\[\]]{0,300})|"
@@ -290,7 +298,7 @@ class FieldReader:
             name, value = (field[1], field[2].strip(" _")) if field else ("", "")
             indent = len(line) - len(line.lstrip())
             is_bullet = bool(re.match(r"[-*+] (?!\[.\])", line.lstrip()))
-            if _DEPENDENCY_FIELDS.fullmatch(name):
+            if _states_dependencies(name, value):
                 value = value or _list_beneath(lines, number - task.line)
                 is_nothing = _NOTHING.match(value[:200])
                 if not is_nothing:
@@ -319,6 +327,12 @@ class FieldReader:
                     self._warnings.append(
                         Remark(line, f"'{path}' is outside the project and is not locked.")
                     )
+
+
+def _states_dependencies(name: str, value: str) -> bool:
+    if _NEEDS_FIELDS.fullmatch(name):
+        return bool(value and (_OPENS_WITH_A_TASK.match(value) or _NOTHING.match(value[:200])))
+    return bool(_DEPENDENCY_FIELDS.fullmatch(name))
 
 
 def _list_beneath(lines: list[str], field: int) -> str:

@@ -21,7 +21,9 @@ _MENTION = re.compile(
 )
 _STORY = re.compile(r"(?:\bUS|\buser story |\bstory )-?(\d+[a-z]?)\b", re.I)
 _NAME = re.compile(r"\b(?:set-?up|foundation|polish)", re.I)
-_JOINS = re.compile(r"(?:[\s,/&+、，*`()\[\]和与與]|\b(?:and|or|phase|tasks?)\b)*+", re.I)
+_JOINS = re.compile(
+    r"(?:[\s,/&+、，*`()\[\]和与與と]|\b(?:and|or|y|e|et|und|и|phase|tasks?)\b)*+", re.I
+)
 
 
 @dataclass
@@ -35,6 +37,7 @@ class Named:
 
 class Mentions:
     def __init__(self, draft: Draft) -> None:
+        self.everything = (1 << len(draft.tasks)) - 1
         self.members: defaultdict[Phase, int] = defaultdict(int)
         self._labelled: defaultdict[str, int] = defaultdict(int)
         uses = Counter(task.label for task in draft.tasks)
@@ -71,7 +74,9 @@ class Mentions:
             tasks, phases = self._resolve(mention, word, takes_bare_numbers)
             if not tasks:
                 continue
-            if is_joined:
+            if is_joined and "(" in lead and len(phases) > 1 and found[-1].tasks & ~tasks == 0:
+                pass  # "Phase 4 (US2)" is that phase alone, though the story has others
+            elif is_joined:
                 found[-1].tasks |= tasks
                 found[-1].phases += [phase for phase in phases if phase not in found[-1].phases]
             else:

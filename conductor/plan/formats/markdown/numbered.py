@@ -11,15 +11,22 @@ from conductor.plan.formats.markdown import wording
 from conductor.plan.formats.markdown.document import Document
 from conductor.plan.formats.markdown.sections import Section, Sections
 
-_NUMBER = r"(?P<label>\d{1,4}[a-z]?(?:\.\d{1,4}[a-z]?){0,4})(?![a-z\d]|\.\d)"
+_DIGITS = r"\d{1,4}[a-z]?(?:\.\d{1,4}[a-z]?){0,4}(?![a-z\d]|\.\d)"
+_NUMBER = rf"(?P<label>{_DIGITS})"
+# "Plan B" and "Fix B" are more often alternatives than parts of the work.
+_LETTER = r"(?:(?<=step )|(?<=part )|(?<=phase ))(?-i:[A-Z])(?=[:：]| [-–—] )"
+_ORDINAL = r"第[一二三四五六七八九十\d]{1,3}"
 _AFTER = r" ?(?:[:：.)、]|[-–—](?!\w))? ?"
 _STEP = re.compile(
-    r"\W*(?:step|change|fix|part|commit|PR|slice|chunk|plan|improvement|paso|passo|schritt|шаг|"
-    rf"bước|步骤|步驟|ステップ|改动|修改) ?#?{_NUMBER}{_AFTER}",
+    r"\W*(?:(?:step|change|fix|part|commit|PR|slice|chunk|plan|improvement|paso|passo|schritt|шаг|"
+    rf"bước|步骤|步驟|ステップ|改动|修改|krok|adım|langkah) ?#?"
+    rf"(?P<label>{_DIGITS}|{_LETTER})|{_ORDINAL}步){_AFTER}",
     re.I,
 )
 _COUNTED = re.compile(rf"\W*{_NUMBER}(?:[:：.)、] ?| (?:[-–—] )?)(?=\S)")
-_PHASE = re.compile(rf"\W*[^\W\d]+ ?{_NUMBER}{_AFTER}", re.I)
+_PHASE = re.compile(
+    rf"\W*(?:{_ORDINAL}(?:阶段|階段)|[^\W\d]+ ?(?P<label>{_DIGITS}|{_LETTER})){_AFTER}", re.I
+)
 _ITEM = re.compile(rf" {{0,3}}\d{{1,9}}[.)][ \t]++(?:\[[{wording.MARKS}]\] )?")
 _LEAD = r"\W*(?:[\d.]+ |[一二三四五六七八九十]、)?"
 _LIST_OF_WORK = re.compile(
@@ -110,7 +117,11 @@ def find_numbered_work(document: Document, sections: Sections) -> NumberedWork:
         section.start: _caption(section) for section in counted if not _is_aside(section.text)
     }
     if not captions:
-        lists = (_items(document, section) for section in sections.all if section.is_title)
+        lists = (
+            _items(document, section)
+            for section in sections.all
+            if all(announces_work(around.text) for around in section.outward())
+        )
         captions = next(filter(None, lists), {})
     commands = sum(bool(_COMMANDS.match(caption.title)) for caption in captions.values())
     is_work_list = len(captions) > 1 and 2 * commands >= len(captions)
@@ -137,7 +148,8 @@ def _is_step_or_phase(section: Section) -> bool:
     if not (wording.names_phase(section.text) and (found := _PHASE.match(section.text))):
         return False
     # "Phase 1 Verification" is about a phase, and "Phase 5: Verification" is one.
-    return not (found[0].strip().endswith(found["label"]) and wording.lists_checks(section.text))
+    is_bare = found["label"] and found[0].strip().endswith(found["label"])
+    return not (is_bare and wording.lists_checks(section.text))
 
 
 def _is_counted_work(section: Section) -> bool:
@@ -155,7 +167,7 @@ def _parts(section: Section) -> list[Section]:
 
     def is_part(inner: Section) -> bool:
         found = _STEP.match(inner.text) or _COUNTED.match(inner.text)
-        return bool(found and (is_group or found["label"].startswith(f"{label}.")))
+        return bool(found and (is_group or (found["label"] or "").startswith(f"{label}.")))
 
     return [part for inner in _outermost(section, is_part) for part in _parts(inner)] or [section]
 

@@ -23,8 +23,8 @@ _NAMES_A_TEST = re.compile(
 # These words also name features, so what follows them has to fit too.
 _NAMES_A_CHECK = re.compile(
     rf"{_DO}{_KINDS}(?:(?:manual|human) {_KINDS}(?:verif(?:y|ications?)|validation|checks?|review|"
-    r"inspection|confirmation|acceptance|approval|sign-?off)|"
-    r"(?:user|owner|stakeholder|client) (?:sign-?off|acceptance))"
+    r"inspection|audit|confirmation|acceptance|approval|sign-?off)|"
+    r"(?:user|owner|stakeholder|client) (?:sign-?off|acceptance(?! of)))"
     r"(?= ?[^\w -]| -|$| (?:of|for|by|on|in|per|with|that|the|all|and|against|across|using|via|"
     r"after|before|checklist|checkpoint|steps|pass|only|required)\b)",
     re.I,
@@ -34,13 +34,15 @@ _BY_HAND = re.compile(
     rf"(?:manually|visually) {_CHECKS}\b|"
     rf"{_CHECKS}\b(?:(?!\b(?:can|cannot|able|when|that|not|without|or)\b|ed\b).){{0,80}}?"
     r"(?: manually| by hand| on (?:a |an )?(?:real|physical) (?:\w+ )?(?:device|phone)s?)"
-    r"(?= ?[^\w -]|$| (?:in|on|with|via|using|against)\b)|"
+    r"(?= ?[^\w -]|$| (?:in|on|with|via|using|against)\b|(?<=hand) that\b)|"
     rf"(?:{_CHECKS}|run)\b.{{0,150}}"
     r"[(\[]manual(?:ly| (?:\w+ )?(?:test|check|verif|qa|step)[\w ]*)?[)\]]|"
     rf"manual ?[:—–] ?(?:{_CHECKS}|open|run|click)\b|"
     r"(?:ask|have|wait for) (?:the )?(?:user|owner) (?:to )?(?:manually |(?:approve|sign off)\b)|"
     r"(?:get|obtain|await|wait for) (?:\w+ )?(?:owner|stakeholder|human|client)(?:'s)? "
-    r"(?:approval|sign-?off)|(?:get|obtain) (?:\w+ )?sign-?off",
+    r"(?:approval|sign-?off)|(?:get|obtain|await|wait for) (?:the )?user(?:'s)? "
+    r"(?:approval|sign-?off)(?= ?[^\w -]|$| (?:of|on|for|to proceed)\b)|"
+    r"(?:get|obtain) (?:\w+ )?sign-?off",
     re.I,
 )
 _OR_BY_A_TEST = re.compile(r"\bor (?:\w+ ){0,3}(?:tests?|scripts?)\b", re.I)
@@ -80,7 +82,8 @@ _BUILT = re.compile(
     re.I,
 )
 _BUILDS = re.compile(
-    r"(?:add|write|create|implement|build|fix|update|document|remove|refactor|commit|prepare)\b",
+    r"(?:add|write|create|implement|build|fix|update|document|remove|refactor|commit|prepare)\b"
+    r"(?! (?:still )?(?:works|passes|succeeds|completes|compiles|runs|is|are|has)\b)",
     re.I,
 )
 _AND_OTHER_WORK = re.compile(r" (?:and|&|\+) (?!verif|valid|test|qa|sign|review|accept)", re.I)
@@ -88,6 +91,8 @@ _FOR_A_PERSON = re.compile(
     r"(?:(?:tasks|steps|actions?|to-?dos?) )?for (?:the user|the owner|(?:a )?humans?|you)\W*$|"
     r"(?:human|owner|manual)(?:[- ]only)? (?:tasks|steps|actions?|follow-?ups?)(?: ?[^\w ]|$)|"
     r"(?:user|human|owner|manual) (?:actions?|steps) (?:required|needed)|"
+    r"(?:what|things|steps) (?:that )?(?:only )?you(?:'ll| will)? (?:need to|must|have to) do\b|"
+    r"(?:to be )?(?:done|performed|checked) (?:by (?:a human|the user|the owner|you)|manually)\b|"
     r"(?:requires?|needs) (?:a )?human\b|.{0,60}(?:test\w*|checks?|verification) \(manual\b",
     re.I,
 )

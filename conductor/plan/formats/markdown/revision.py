@@ -18,7 +18,8 @@ from conductor.plan.model import Remark
 
 _CONFIRMS = re.compile(
     r"verif|valida|accept|success|criteri|crit[eé]r|\bdone\b|complet|\btest|\bqa\b|quality|review|"
-    r"验收|驗收|验证|検証|検収|검증|провер|критерии",
+    r"验收|驗收|验证|検証|検収|검증|провер|критерии|確認|确认|测试|測試|テスト|확인|테스트|тест|"
+    r"vérif|prueba|prüfung|abnahme",
     re.I,
 )
 _WORK_LIST = re.compile(
@@ -38,19 +39,25 @@ _ADDED = re.compile(r"<!--\s*+added:")
 def revise(document: Document, sections: Sections, entries: list[Entry]) -> Revision:
     revision = Revision(checks=_checks_by_phase(sections, entries))
     numbered = find_numbered_work(document, sections)
-    others = [
-        entry
-        for entry in entries
-        if entry.start not in revision.checks and entry.start not in numbered.captions
-        if not _ADDED.search(document.lines[entry.start]) and not is_gate(sections, entry)
-    ]
-    checks = {entry.start: where for entry in others if (where := checks_around(sections, entry))}
     holding = sections.holding([entry.start for entry in entries])
     # Once a run has ticked one, a box that a person adds must not put the others out of the plan.
     unread = numbered.captions.keys() - {entry.start for entry in entries}
     has_begun = any(COMMIT_NOTE.search(document.lines[line]) for line in unread)
+    stands_apart = bool(numbered.captions) and holding.isdisjoint(
+        map(sections.at, numbered.captions)
+    )
+    others = []
+    for entry in entries:
+        if entry.start in revision.checks or entry.start in numbered.captions:
+            continue
+        if _ADDED.search(document.lines[entry.start]) or is_gate(sections, entry):
+            continue
+        if not (has_begun or stands_apart or checks_around(sections, entry)):
+            return revision  # the boxes are the work, and nothing else could be
+        others.append(entry)
+    checks = {entry.start: where for entry in others if (where := checks_around(sections, entry))}
     if len(checks) < len(others) and not has_begun:
-        revision.doubts += _doubt_of_boxes(sections, others, numbered, holding)
+        revision.doubts += _doubt_of_boxes(sections, others, numbered)
         return revision
     are_only_checks = checks and all(map(is_about_checking, checks.values()))
     if work_lists := {one.start for one in sections.all if _is_work_list(document, one)}:
@@ -78,13 +85,9 @@ def revise(document: Document, sections: Sections, entries: list[Entry]) -> Revi
     return revision
 
 
-def _doubt_of_boxes(
-    sections: Sections, boxes: list[Entry], numbered: NumberedWork, holding: set[Section]
-) -> list[Remark]:
+def _doubt_of_boxes(sections: Sections, boxes: list[Entry], numbered: NumberedWork) -> list[Remark]:
     """Where the boxes stand apart from the numbered work, and nothing says that they are work."""
-    if not numbered.captions or numbered.is_a_guess:
-        return []
-    if any(sections.at(line) in holding for line in numbered.captions):
+    if numbered.is_a_guess:
         return []
     for entry in boxes:
         around = [section.text for section in sections.at(entry.start).outward()]
@@ -101,7 +104,8 @@ def _doubt_of_boxes(
 def _checks_by_phase(sections: Sections, entries: list[Entry]) -> dict[int, str]:
     """The boxes of a closing checklist whose subheadings repeat the names of the phases."""
     found, phases = {}, set()
-    for entry in entries:
+    has_lists = any(wording.lists_checks(section.text) for section in sections.all)
+    for entry in entries if has_lists else []:
         around = list(sections.at(entry.start).outward())
         number = wording.phase_number(entry.phase.text) if entry.phase else None
         lists = [one.text for one in around[1:] if _lists_checks_of_phases(one, around)]

@@ -5,24 +5,38 @@ A wrong "independent" breaks a run and a wrong "after" only slows it, so doubt k
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 
 from conductor.plan.formats.markdown.document import Document
 from conductor.plan.formats.markdown.mentions import Mentions, Named, places_in
 from conductor.plan.formats.markdown.sections import Section, Sections
 from conductor.plan.formats.markdown.statements import Link, StatementReader, Statements
 from conductor.plan.formats.markdown.waves import holds_waves, read_waves
-from conductor.plan.model import MAX_EDGES, Draft, Reference, Remark, Task
+from conductor.plan.model import MAX_EDGES, Draft, Phase, Reference, Remark, Task
 from conductor.plan.references import Resolver
 
 _ABOUT_ORDER = re.compile(
     r"dependenc|dependênc|dépendanc|abhängig|(?:execution|implementation|task|completion) order|"
-    r"sequencing|parallel (?:opportunit|execution$)|зависимост|依赖|依賴|依存|执行顺序|実行順|의존",
+    r"sequencing|parallel (?:opportunit|execution$)|зависимост|依赖|依賴|依存|执行顺序|実行順|의존|"
+    r"^\W*(?:\w+ )?(?:order|ordering|sequence|waves)\W*$|order of (?:work|execution|tasks)|"
+    r"critical path|ord(?:en|em|re) d\S+ ?e[jx]|reihenfolge|порядок|实施顺序|実装順|실행 순서",
     re.I,
 )
 _PHASE_FIELD = re.compile(
     r"^[^\w\n]*+(?:depends on|dependenc(?:y|ies)|prerequisites?|requires|blocked by)[* ]*+:"
     r"(.{1,500})",
     re.I | re.M,
+)
+_STATES_AN_EDGE = re.compile(
+    r"\bdepends? on\b|\bblock(?:s|ed by)\b|\brequires?\b|\bprerequisite|"
+    r"\b(?:must|only|cannot)\b.{0,60}\b(?:before|after|until)\b|→|->|依赖|依賴|依存",
+    re.I,
+)
+_HEADED_PARALLEL = re.compile(
+    r"(?:[(\[（]|[-–—] )(?:all |tasks )?(?:(?:can |may )?(?:run|be run|be done) )?(?:in |e[nm] )?"
+    r"(?:parallel(?:i[sz]able)?|paralelo|parallèle|параллельно|可?[并並]行|並列|병렬)"
+    r"(?: tasks| execution)?(?:[)\]）]|$)",
+    re.I,
 )
 _MOST_EDGES_DOWN_THE_PAGE = 2000
 
@@ -42,7 +56,11 @@ def read_stated_order(document: Document, sections: Sections, draft: Draft) -> N
     fields = [
         (phase, found[1]) for phase in draft.phases for found in _PHASE_FIELD.finditer(phase.notes)
     ]
-    if about_order or waves or fields:
+    parallel = _phases_headed_parallel(draft)
+    branches = any(
+        task.is_parallel or task.stated_beside or task.phase.execution for task in draft.tasks
+    )
+    if about_order or waves or fields or parallel or branches:
         mentions = Mentions(draft)
         reader = StatementReader(mentions)
         for section in about_order:
@@ -53,13 +71,48 @@ def read_stated_order(document: Document, sections: Sections, draft: Draft) -> N
                 subject = Named(mentions.members[phase], [phase], "")
                 reader.read_sentence(f"depends on {value}", phase.line, subject)
         _free_phases(draft, mentions, reader.found)
+        for together in [*reader.found.waves, *(mentions.members[phase] for phase in parallel)]:
+            for place in places_in(together):
+                _set_beside(draft.tasks[place], together, mentions)
         links = [link for block in waves[:1] for link in read_waves(block, draft, mentions)]
+        links += _links_in_passing(document, draft, mentions, about_order)
         _add_links(draft, [*reader.found.links, *links])
     _keep_order_on_shared_files(draft.tasks)
 
 
 def _is_about_order(section: Section, holding: set[Section]) -> bool:
     return any(_ABOUT_ORDER.search(one.text) for one in section.outward() if one not in holding)
+
+
+def _phases_headed_parallel(draft: Draft) -> list[Phase]:
+    """Those whose tasks run side by side. A comment or a `[P]` says more exactly which do."""
+    headed = [bool(_HEADED_PARALLEL.search(phase.title[:300])) for phase in draft.phases]
+    found = []
+    for place, phase in enumerate(draft.phases):
+        if not headed[place] or phase.execution or any(task.is_parallel for task in phase.tasks):
+            continue
+        if sum(headed[max(place - 1, 0) : place + 2]) == 1:
+            found.append(phase)
+        elif any(task.is_open for task in phase.tasks):
+            note = (
+                "'parallel' may mean this phase's tasks, or it and its neighbour, so it frees "
+                "neither. `<!-- execution: parallel -->` under the heading means its tasks."
+            )
+            draft.warnings.append(Remark(phase.line, note))
+    return found
+
+
+def _links_in_passing(
+    document: Document, draft: Draft, mentions: Mentions, about_order: list[Section]
+) -> list[Link]:
+    """Other text outside the tasks may keep two of them in the page's order, and no more."""
+    taken = {n for task in draft.tasks for n in range(task.line - 1, task.last_line)}
+    taken.update(n for section in about_order for n in range(section.start, section.own_end))
+    reader = StatementReader(mentions)
+    for number, line in enumerate(document.lines):
+        if number not in taken and _STATES_AN_EDGE.search(line[:1000]):
+            reader.read_section([line], number + 1)
+    return [replace(link, is_directed=False) for link in reader.found.links]
 
 
 def _trust_fields(draft: Draft) -> None:
@@ -95,13 +148,17 @@ def _free_phases(draft: Draft, mentions: Mentions, statements: Statements) -> No
         beside[phase] = others & ~mentions.members[phase]
     for task in draft.tasks:
         if others := beside.get(task.phase, 0):
-            task.stated_beside |= others
-            for named in mentions.in_text(task.text[:2000])[0]:  # "Extend the model of T012"
-                task.stated_after |= named.tasks & others
+            _set_beside(task, others, mentions)
+
+
+def _set_beside(task: Task, others: int, mentions: Mentions) -> None:
+    task.stated_beside |= others
+    for named in mentions.in_text(task.text[:2000])[0]:  # "Extend the model of T012"
+        task.stated_after |= named.tasks & others
 
 
 def _add_links(draft: Draft, links: list[Link]) -> None:
-    work, down_the_page = MAX_EDGES, _MOST_EDGES_DOWN_THE_PAGE
+    work = MAX_EDGES
     for link in links:
         if (
             work := work - (link.later | (0 if link.is_directed else link.earlier)).bit_count()
@@ -116,7 +173,12 @@ def _add_links(draft: Draft, links: list[Link]) -> None:
         if not link.is_directed:
             for place in places_in(link.earlier & ~link.later):
                 draft.tasks[place].stated_after |= link.later & ~link.earlier
-            continue
+    _add_links_against_the_page(draft, [link for link in links if link.is_directed])
+
+
+def _add_links_against_the_page(draft: Draft, links: list[Link]) -> None:
+    down_the_page = _MOST_EDGES_DOWN_THE_PAGE
+    for link in links:
         for place in places_in(link.later & (1 << link.earlier.bit_length()) - 1):
             task, below = draft.tasks[place], link.earlier >> place << place
             if task.deps is not None:

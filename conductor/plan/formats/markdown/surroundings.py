@@ -1,6 +1,7 @@
 """Makes a task a gate, or done, by the words on and around it."""
 
 import re
+from collections import Counter
 from functools import cache
 
 from conductor.plan.formats.markdown import finished, persons, wording
@@ -27,13 +28,16 @@ def find_finished(
     document: Document, sections: Sections, entries: list[Entry], draft: Draft
 ) -> None:
     """A task's box outranks its words, and its open steps outrank its phase's words."""
-    is_finished = cache(lambda section: _is_finished(document, section))
+    tabled = _finished_by_table(document, sections, entries)
+    is_finished = cache(lambda section: section.start in tabled or _is_finished(document, section))
     contradicted, out_of_turn, is_work_above = [], [], False
     for entry, task in zip(entries, draft.tasks, strict=True):
         if task.state is not TaskState.PENDING or task.is_added:
             continue
         has_box = any(box.mark for box in task.boxes)
         by_itself = _says_done(document, entry, task.names_commit and not has_box)
+        if by_itself is None and entry.start in tabled:
+            by_itself = True
         by_phase = by_itself is None and any(map(is_finished, _around(sections, entry)))
         if not has_box and (by_itself or (by_phase and not entry.steps)):
             task.state = TaskState.DONE
@@ -54,6 +58,17 @@ def find_finished(
             pending,
             "not ticked, so they run, though ticks or a status elsewhere say that work was done",
         )
+
+
+def _finished_by_table(document: Document, sections: Sections, entries: list[Entry]) -> set[int]:
+    """The lines of the headings that a table of progress, outside the tasks, calls finished."""
+    taken = document.code_lines.union(*(range(entry.start, entry.end) for entry in entries))
+    done = finished.done_in_tables(
+        "" if number in taken else line for number, line in enumerate(document.lines)
+    )
+    names = {section.start: finished.named_by(section.text) for section in sections.all}
+    uses = Counter(names.values())
+    return {line for line, name in names.items() if name in done and uses[name] == 1}
 
 
 def _warn(draft: Draft, tasks: list[Task], what: str) -> None:
