@@ -19,7 +19,8 @@ def annotate(
         bool, typer.Option("--write", help="Add the result to the plan, as comments.")
     ] = False,
     unattended: Annotated[
-        bool, typer.Option("--unattended", help="Also across gates, which then hold nothing back.")
+        bool,
+        typer.Option("--unattended", help="Look through gates too, and mark them non-blocking."),
     ] = False,
     agent: o.AgentName = None,
     model: o.ModelName = None,

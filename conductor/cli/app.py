@@ -24,11 +24,15 @@ def _print_version(is_asked: bool) -> None:
 
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print it.")
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
     ] = False,
 ) -> None:
-    """A build system for coding agents: run a markdown plan in parallel, and land only verified
-    work.
+    """A build system for coding agents: run a plan in parallel, and land only verified work.
+
+    To begin: init, plan TRACK, execute TRACK --unattended, brief TRACK.
     """
 
 

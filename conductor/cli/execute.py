@@ -15,103 +15,178 @@ from conductor.views.lines import Line, show
 if TYPE_CHECKING:
     from conductor.track.store import TrackStore
 
+# The help shows first what a newcomer needs, and the rest under these headings.
+_COURSE = "The run's course"
+_CHECKS = "Checks and review"
+_LIMITS = "Limits"
+_WORK = "Where workers work, and what they may change"
 
-def _duration(name: str, help: str) -> Any:
-    return typer.Option(name, metavar="D", help=help)
+
+def _time_limit(name: str, help: str) -> Any:
+    return typer.Option(name, metavar="D", help=help, rich_help_panel=_LIMITS)
 
 
 def execute(
     track: o.TrackName,
-    jobs: o.JobCount = None,
-    agent: o.AgentName = None,
-    model: o.ModelName = None,
-    worker_cmd: o.WorkerCmd = None,
     verify: o.VerifyCmd = None,
-    test_report: Annotated[
-        str | None,
-        typer.Option(metavar="GLOB", help="The JUnit XML that `verify` writes: judge by test."),
-    ] = None,
-    from_red: Annotated[
-        bool, typer.Option("--from-red", help="Land unverified until `verify` first passes.")
-    ] = False,
-    check_jobs: Annotated[
-        int | None, typer.Option(metavar="N", help="Checks at once. Default: as --jobs.")
-    ] = None,
-    check_retries: Annotated[
-        int | None, typer.Option(metavar="N", help="Runs of a failed check, alone. Default: 1.")
-    ] = None,
-    isolation: Annotated[
-        str | None,
-        typer.Option(
-            metavar="MODE", help="worktree (the default in git) or shared: your folder, no commits."
-        ),
-    ] = None,
-    retries: Annotated[
-        int | None, typer.Option(metavar="N", help="Attempts after the first. Default: 2.")
-    ] = None,
-    timeout: Annotated[
-        str | None, _duration("--timeout", "For one attempt, like 90s or 1h30m. Default: 30m.")
-    ] = None,
-    stale_after: Annotated[
-        str | None, _duration("--stale-after", "Silence that ends an attempt. Default: 10m.")
-    ] = None,
-    deadline: Annotated[str | None, _duration("--deadline", "For the whole run.")] = None,
-    only: Annotated[
-        list[str] | None, typer.Option(metavar="ID", help="Only this task and what it needs.")
-    ] = None,
-    fail_fast: Annotated[
-        bool, typer.Option("--fail-fast", help="Start nothing after a final failure.")
-    ] = False,
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Show what would run, and change nothing.")
+    unattended: Annotated[
+        bool, typer.Option("--unattended", help="Prove the set-up first, then work past gates.")
     ] = False,
     detach: Annotated[
         bool, typer.Option("--detach", help="Start the run in the background and return.")
     ] = False,
-    no_merge: Annotated[
-        bool, typer.Option("--no-merge", help="Leave the work on its branch.")
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show what would run, and change nothing.")
     ] = False,
+    jobs: o.JobCount = None,
+    agent: o.AgentName = None,
+    model: o.ModelName = None,
+    worker_cmd: o.WorkerCmd = None,
+    as_json: o.AsJson = False,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ID",
+            help="Only this task and what it needs. Repeatable.",
+            rich_help_panel=_COURSE,
+        ),
+    ] = None,
     defer_gates: Annotated[
-        bool, typer.Option("--defer-gates", help="Work on past gates, which stay open.")
+        bool,
+        typer.Option(
+            "--defer-gates", help="Work on past gates, which stay open.", rich_help_panel=_COURSE
+        ),
     ] = False,
-    unattended: Annotated[
-        bool, typer.Option("--unattended", help="Prove the set-up first, then work past gates.")
+    fail_fast: Annotated[
+        bool,
+        typer.Option(
+            "--fail-fast", help="Start nothing after a final failure.", rich_help_panel=_COURSE
+        ),
+    ] = False,
+    no_merge: Annotated[
+        bool,
+        typer.Option("--no-merge", help="Leave the work on its branch.", rich_help_panel=_COURSE),
     ] = False,
     notify: Annotated[
-        str | None, typer.Option(metavar="CMD", help="Run when you are needed; JSON on stdin.")
+        str | None,
+        typer.Option(
+            metavar="CMD", help="Run when you are needed; JSON on stdin.", rich_help_panel=_COURSE
+        ),
+    ] = None,
+    test_report: Annotated[
+        str | None,
+        typer.Option(
+            metavar="GLOB",
+            help="The JUnit XML that `verify` writes: judge by test.",
+            rich_help_panel=_CHECKS,
+        ),
+    ] = None,
+    from_red: Annotated[
+        bool,
+        typer.Option(
+            "--from-red",
+            help="Land unverified until `verify` first passes.",
+            rich_help_panel=_CHECKS,
+        ),
+    ] = False,
+    check_jobs: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Checks at once. Default: as --jobs.", rich_help_panel=_CHECKS
+        ),
+    ] = None,
+    check_retries: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Reruns of a failed check. Default: 1.", rich_help_panel=_CHECKS
+        ),
     ] = None,
     review: Annotated[
-        bool, typer.Option("--review", help="Have a second agent judge each agent's change.")
+        bool,
+        typer.Option(
+            "--review",
+            help="Have a second agent judge each agent's change.",
+            rich_help_panel=_CHECKS,
+        ),
     ] = False,
     review_cmd: Annotated[
-        str | None, typer.Option(metavar="CMD", help="A shell command as the reviewer.")
+        str | None,
+        typer.Option(
+            metavar="CMD", help="A shell command as the reviewer.", rich_help_panel=_CHECKS
+        ),
     ] = None,
     review_rounds: Annotated[
-        int | None, typer.Option(metavar="N", help="How often findings go back. Default: 2.")
+        int | None,
+        typer.Option(
+            metavar="N", help="How often findings go back. Default: 2.", rich_help_panel=_CHECKS
+        ),
     ] = None,
+    retries: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Attempts after the first. Default: 2.", rich_help_panel=_LIMITS
+        ),
+    ] = None,
+    timeout: Annotated[
+        str | None, _time_limit("--timeout", "For one attempt, like 90s or 1h30m. Default: 30m.")
+    ] = None,
+    stale_after: Annotated[
+        str | None, _time_limit("--stale-after", "Silence that ends an attempt. Default: 10m.")
+    ] = None,
+    deadline: Annotated[str | None, _time_limit("--deadline", "For the whole run.")] = None,
     budget: Annotated[
         float | None,
-        typer.Option(metavar="USD", help="Stop the agents once the track has cost this."),
+        typer.Option(
+            metavar="USD",
+            help="Stop the agents once the track has cost this.",
+            rich_help_panel=_LIMITS,
+        ),
     ] = None,
     max_tokens: Annotated[
-        int | None, typer.Option(metavar="N", help="The same, in tokens.")
+        int | None,
+        typer.Option(metavar="N", help="As --budget, in tokens.", rich_help_panel=_LIMITS),
+    ] = None,
+    isolation: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MODE",
+            help="worktree (the default in git) or shared: your folder, no commits.",
+            rich_help_panel=_WORK,
+        ),
     ] = None,
     confine: Annotated[
         str | None,
-        typer.Option(metavar="auto|true|false", help="Make your checkout read-only for workers."),
+        typer.Option(
+            metavar="auto|true|false",
+            help="Make your checkout read-only for workers.",
+            rich_help_panel=_WORK,
+        ),
     ] = None,
     protect: Annotated[
-        list[str] | None, typer.Option(metavar="PATH", help="An agent's change may not touch this.")
+        list[str] | None,
+        typer.Option(
+            metavar="PATH", help="An agent's change may not touch this.", rich_help_panel=_WORK
+        ),
     ] = None,
     max_file_size: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="In an agent's change. Default: 50MB.")
+        str | None,
+        typer.Option(
+            metavar="SIZE",
+            help="For a file in an agent's change. Default: 50MB.",
+            rich_help_panel=_WORK,
+        ),
     ] = None,
     cluster: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run workers on this Dask cluster.")
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="Run workers on this Dask cluster.", rich_help_panel=_WORK
+        ),
     ] = None,
-    as_json: o.AsJson = False,
 ) -> None:
-    """Run a plan, or resume it."""
+    """Run a plan, or resume it.
+
+    Most runs need only --verify and --unattended. To keep a setting, put it in conductor.toml.
+    """
     flags = {
         name: value
         for name, value in locals().items()
@@ -184,7 +259,7 @@ def _conclude(store: "TrackStore", as_json: bool) -> NoReturn:
 def wait(
     track: o.TrackName,
     timeout: Annotated[
-        str | None, _duration("--timeout", "Exit 124 if the run is still going after this.")
+        str | None, typer.Option(metavar="D", help="Exit 124 if the run is still going after this.")
     ] = None,
     news: Annotated[
         bool,

@@ -77,7 +77,7 @@ def _overview(tracks: "list[Track]", as_json: bool) -> None:
 def brief(
     track: o.TrackName,
     name: Annotated[
-        str | None, typer.Argument(metavar="[ID]", help="One gate, task or proposal, in full.")
+        str | None, typer.Argument(metavar="ID", help="One gate, task or proposal, in full.")
     ] = None,
     as_json: o.AsJson = False,
 ) -> None:

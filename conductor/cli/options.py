@@ -20,7 +20,7 @@ def complete_track(incomplete: str) -> list[str]:
 
 _TRACK = typer.Argument(
     metavar="TRACK",
-    help="A track's name or prefix, a folder, or a markdown file.",
+    help="A track's name or prefix, a folder, or a plan's file.",
     autocompletion=complete_track,
 )
 TrackName = Annotated[str, _TRACK]

@@ -45,7 +45,10 @@ def init(
 
 def doctor(
     deep: Annotated[
-        bool, typer.Option("--deep", help="Also run `setup` and `verify` in a fresh work folder.")
+        bool,
+        typer.Option(
+            "--deep", help="Also try `setup`, `verify` and commit hooks in a fresh folder."
+        ),
     ] = False,
     as_json: o.AsJson = False,
 ) -> None:

@@ -40,7 +40,7 @@ _Resume = Annotated[
 def approve(
     track: o.TrackName,
     task_id: Annotated[
-        str | None, typer.Argument(metavar="[ID]", help="A gate, a task that waits, or a proposal.")
+        str | None, typer.Argument(metavar="ID", help="A gate, a task that waits, or a proposal.")
     ] = None,
     every_gate: Annotated[
         bool, typer.Option("--all", help="Pass every gate whose work is done.")
@@ -146,7 +146,7 @@ def _conclude(track: "Track", said: str, value: Json, options: Json | None, as_j
 
 def reset(
     track: o.TrackName,
-    task_ids: Annotated[list[str], typer.Argument(metavar="ID...", help="The tasks to run again.")],
+    task_ids: Annotated[list[str], typer.Argument(metavar="ID", help="The tasks to run again.")],
     as_json: o.AsJson = False,
 ) -> None:
     """Reopen tasks and their dependants. Their commits stay."""
