@@ -53,16 +53,16 @@ def test_the_old_version_does_not_land_however_soon_after_the_edit_it_is_finishe
 
 
 def test_new_words_that_were_typed_while_the_task_landed_get_no_tick(repo):
-    repo.plan(task("a", f"{signal_('in')}; {await_('go')}; touch old"), task("b", await_("end")))
+    repo.plan(task("a", f"{signal_('in')}; {await_('go')}; echo more >> a"), "  - red\n", task("b", await_("end")))
     run = repo.start()
     repo.await_flag("in")
     in_editor = repo.plan_text
     repo.flag("go")
     repo.await_message("TICKS_WRITTEN")
-    repo.plan(in_editor.replace("touch old", "touch new"))
+    repo.plan(in_editor.replace("red", "blue"))
     repo.flag("end")
     run.finish()
-    assert (repo.root / "new").exists() and repo.landed() == ["a", "a"]
+    assert repo.landed() == ["a", "a"]
 
 
 def test_a_task_put_above_others_disturbs_none_though_their_ids_move(repo):
@@ -102,9 +102,10 @@ def test_half_a_plan_gets_no_marks_so_the_rest_of_its_save_undoes_nothing(repo):
     repo.plan(task("a"), task("b"))
     run = start_agents(repo, "a", "b")
     whole = repo.plan_text
-    repo.plan(whole.splitlines(keepends=True)[0])
+    repo.plan(half := whole.splitlines(keepends=True)[0])
     repo.flag("go")
     run.finish()
+    assert repo.plan_text == half
     repo.plan(whole)
     repo.execute("--worker-cmd", AGENT)
     assert len(repo.tallies()) == 2 and repo.plan_text.count("[x]") == 2

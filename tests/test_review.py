@@ -97,12 +97,13 @@ def test_only_the_last_object_of_a_reply_counts(reply, verdict):
 def test_a_review_is_paid_for_once_across_a_crash(repo, moment):
     repo.plan(task("a"))
     wait = {name: f"{signal_('in')}; {await_('go')}" if name == moment else "true" for name in ("review", "check")}
-    given = (*options(repo, f"{wait['review']}; {PASS}"), "--verify", wait["check"], "-j", "1")
+    given = (*options(repo, f"{wait['review']}; {PASS}"), "--verify", wait["check"], "-j", "2")
     run = repo.start(*given)
     repo.await_flag("in")
     run.kill()
+    repo.plan(repo.plan_text, task("b", "true"))
     run = repo.start(*given)
-    repo.await_message("RUN_STARTED", 2)
+    repo.await_message("WORKER_EXITED", 2)
     repo.flag("go")
     assert run.finish().tasks["a"]["review"] == "passed" and repo.tallies() == ["a", "review", "track"]
 
