@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -127,6 +127,14 @@ class Settings:
         if "agent" in given:
             given["worker_cmd"] = None
         return replace(self, **given)
+
+
+def as_arguments(flags: Mapping[str, Any]) -> Iterator[str]:
+    """What to give `execute` for these."""
+    for name, value in flags.items():
+        option = f"--{name.replace('_', '-')}"
+        for item in value if isinstance(value, list | tuple) else [value]:
+            yield from [option] if item is True else [option, str(item)]
 
 
 _TABLES: dict[str, type[Any]] = {

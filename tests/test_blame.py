@@ -56,7 +56,8 @@ def test_a_new_project_lands_unverified_until_it_is_green_and_is_strict_from_the
 
     red = repo.execute("--from-red", "--only", "needs", code=3)
     assert red.json["reason"] == "red" and "still not passed" in red.err and repo.landed("main") == []
-    assert red.json["next_commands"] == ["conductor execute t --from-red"]
+    [command] = red.json["next_commands"]
+    assert command.startswith("conductor execute t ") and "--from-red" in command
 
     result = repo.execute("--from-red", "--retries", "0", code=1)
     assert [task["verified"] for task in result.json["tasks"]] == [False, False, True, False]

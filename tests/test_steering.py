@@ -1,5 +1,7 @@
 """A night's run and the morning's answers: `--unattended`, `approve`, `reject`, and what workers find out."""
 
+import shlex
+
 import pytest
 from harness import await_, once, signal_, tally, task
 
@@ -23,6 +25,14 @@ def test_unattended_proves_the_set_up_before_a_worker_is_paid_or_detach_returns(
         result = repo.execute("--unattended", "--worker-cmd", WRITER, "--verify", "echo boom; false", *options, code=2)
         assert "boom" in result.json["error"] and not repo.tallies()
     repo.execute("--unattended", "--worker-cmd", WRITER, "--verify", "ls a.txt", "--from-red")
+
+
+def test_the_advised_command_keeps_the_last_runs_options(repo):
+    repo.plan(task("a", "touch a"), task("gate", gate="true", deps="a"), task("b", "touch b", deps="gate"))
+    result = repo.execute("--verify", "ls a && echo 'it is there'", "--no-merge", code=3)
+    repo.run("approve", "t", "gate")
+    advised = shlex.split(result.json["next_commands"][-1])[1:]
+    assert repo.run(*advised, "--json").tasks["b"]["verified"] and repo.landed() == []
 
 
 def test_a_night_works_past_gates_and_the_morning_passes_them(repo):

@@ -3,11 +3,10 @@
 import os
 import subprocess
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from conductor.config import load_settings
+from conductor.config import as_arguments, load_settings
 from conductor.errors import ConductorError
 from conductor.files import Json
 from conductor.orchestrator.preflight import prepare
@@ -40,7 +39,7 @@ def start_detached(track: Track, options: Json) -> Detached:
     store, earlier = prepared.store, prepared.store.state.run
     store.bus.open()
     log = store.bus.logs / "run.log"
-    command = [*python_command("conductor.cli"), "execute", str(track.plan), *_words(options)]
+    command = [*python_command("conductor.cli"), "execute", str(track.plan), *as_arguments(options)]
     env = {name: value for name, value in os.environ.items() if name != OWNER}
     with log.open("ab") as file:
         offset = file.tell()
@@ -87,10 +86,3 @@ def _is_run_going_on(store: TrackStore) -> bool:
         time.sleep(0.05)
         store.catch_up()
     return store.orchestrator() is not None
-
-
-def _words(options: Json) -> Iterator[str]:
-    for name, value in options.items():
-        option = f"--{name.replace('_', '-')}"
-        for item in value if isinstance(value, list | tuple) else [value]:
-            yield option if item is True else f"{option}={item}"

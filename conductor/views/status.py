@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from datetime import datetime
 
+from conductor.config import as_arguments
 from conductor.files import Json
 from conductor.journal.entries import RunEnded
 from conductor.journal.message import to_json
@@ -158,24 +159,22 @@ def next_commands(store: TrackStore) -> list[str]:
     if ended and (ended.merge_left or ended.is_unmerged) and not state.frontier.menders:
         commands.append(_merge_command(state, ended))
     if not all(task.is_settled for task in tasks) or _was_cut_short(ended) or _is_unfinished(ended):
-        limit = ended.reason if ended else None
-        raised = f" --{limit} MORE" if limit in (HaltReason.BUDGET, HaltReason.MAX_TOKENS) else ""
-        commands.append(f"conductor execute {track}{_lasting_options(state)}{raised}")
+        commands.append(f"conductor execute {track}{_options_to_go_on(state, ended)}")
     return commands
 
 
-def _lasting_options(state: State) -> str:
-    """Those of the last run without which the next would stop early, or skip its reviews."""
+def _options_to_go_on(state: State, ended: RunEnded | None) -> str:
+    """The last run's, as a next one without its `--verify` would land work unchecked."""
     if not state.run:
         return ""
-    given = {**(state.run.started.options or {}), "from_red": state.run.started.from_red}
-    words = [
-        f"--{name.replace('_', '-')}"
-        for name in ("unattended", "from_red", "review")
-        if given.get(name)
-    ]
-    words += ["--review-cmd", given["review_cmd"]] if given.get("review_cmd") else []
-    return "".join(f" {shlex.quote(word)}" for word in words)
+    started = state.run.started
+    options = {name: value for name, value in (started.options or {}).items() if name != "only"}
+    options |= {"from_red": True} if started.from_red else {}
+    if ended and ended.reason in (HaltReason.BUDGET, HaltReason.MAX_TOKENS):
+        limit = ended.reason.replace("-", "_")
+        options.pop(limit, None)
+        options[limit] = "MORE"
+    return "".join(f" {shlex.quote(word)}" for word in as_arguments(options))
 
 
 def branch_name(state: State) -> str | None:
