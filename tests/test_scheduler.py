@@ -75,7 +75,8 @@ def test_every_run_keeps_the_rules_and_ends(tasks, jobs, random):
         startable = [
             t for t in state.tasks.values() if world.could_start(t) and not any_overlap(t.spec.locks, world.held())
         ]
-        assert len(slots) == jobs or not startable, "no slot idles"
+        has_just_exited = any(attempt.exit_time == world.now for attempt in state.in_flight.values())
+        assert len(slots) == jobs or not startable or has_just_exited, "no slot idles, but for a quick landing"
         assert len(state.attempts) <= 2 * len(tasks), "the run ends"
         assert decide.has_work_left(state, world.now) == bool(agenda)
         if not agenda:
@@ -108,6 +109,40 @@ def test_every_run_keeps_the_rules_and_ends(tasks, jobs, random):
     for message in world.journal:
         fold.apply(replayed, message)
     assert [replayed.state_of(t) for t in replayed.tasks.values()] == [state.state_of(t) for t in state.tasks.values()]
+
+
+def after_the_first_worker_exits(rest=50, is_gate=False):
+    """One slot. `next` waits for `first`, which is landing; `other` could start."""
+    tasks = [
+        PlannedTask("first", estimate=20),
+        PlannedTask("next", estimate=1, depends_on=["first"], gate=is_gate),
+        PlannedTask("last", estimate=rest, depends_on=["next"]),
+        PlannedTask("other", estimate=10),
+    ]
+    world = World(tasks, jobs=1)
+    world.record(decide.next_starts(world.state, 0, list)[0].as_entry("w"))
+    world.now = 20
+    world.record(entries.WorkerExited("w", "first", exit=Exit(ExitCause.EXITED)))
+    return world
+
+
+def starts_at(world, now):
+    return [start.tasks[0].id for start in decide.next_starts(world.state, now, list)]
+
+
+def test_a_slot_waits_a_moment_for_the_more_urgent_task_that_a_landing_frees():
+    world = after_the_first_worker_exits()
+    assert [starts_at(world, now) for now in (20, 20.9)] == [[], []]
+    assert [starts_at(world, now) for now in (21, 5)] == [["other"], ["other"]], "nor after a clock step back"
+    world.record(entries.TaskComplete(worker_id="w", task_id="first"))
+    assert starts_at(world, 20.1) == ["next"]
+
+
+def test_no_slot_waits_for_a_check_a_gate_or_a_lesser_task():
+    checked = after_the_first_worker_exits()
+    checked.record(entries.CheckStarted("w", "first", commit=None))
+    for world in (checked, after_the_first_worker_exits(is_gate=True), after_the_first_worker_exits(rest=5)):
+        assert starts_at(world, 20) == ["other"]
 
 
 def test_a_task_with_no_estimate_takes_its_past_duration_else_the_median():

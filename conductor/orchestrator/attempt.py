@@ -132,7 +132,7 @@ class AttemptRunner:
                 raise _Interrupted
         landing = self._isolation.land(work)
         if self._isolation.lands_at_once(work):
-            await landing  # so its dependants are ready before its slot is given away
+            await landing  # there is nothing to interrupt, and the loop is spared a turn
         else:
             await self._unless_interrupted(landing)
 

@@ -10,6 +10,7 @@ from conductor.journal.entries import (
     Approved,
     Blocked,
     CheckRequest,
+    CheckStarted,
     DeadlockResolved,
     NeedsRequest,
     PlanRead,
@@ -28,7 +29,6 @@ from conductor.review.reviews import Reviews
 from conductor.schedule import decide
 from conductor.schedule.records import Attempt
 from conductor.states import HaltReason, RestartCause
-from conductor.text import safe_name
 from conductor.track.events import restore_events, tidy_bus
 from conductor.track.mirrors import Mirrors
 from conductor.track.outcomes import Restart, fail_if_waiting_was_in_vain, superseded
@@ -176,7 +176,7 @@ class Loop:
 
     def _hear(self, entry: Entry, _: Message) -> None:
         match entry:
-            case WorkerExited() | ReviewEnded():
+            case WorkerExited() | CheckStarted() | ReviewEnded():
                 self._wake.set()
             case Blocked():
                 self._may_have_waiters = True
@@ -203,8 +203,7 @@ class Loop:
             if lead.waits_for_order and fail_if_waiting_was_in_vain(self._store, lead):
                 self._wake.set()  # its slot is still free
                 continue
-            name = safe_name(start.tasks[0].id)[:40].rstrip(".")
-            worker_id = f"w{len(state.attempts) + 1}-{name}"
+            worker_id = f"w{len(state.attempts) + 1}-{lead.short_name}"
             if start.locks and not locks.try_take(worker_id, start.locks):
                 continue
             self._store.record(start.as_entry(worker_id))

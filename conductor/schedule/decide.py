@@ -1,5 +1,6 @@
 """What to start, whether to try again, and how a run has ended."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Container, Iterable, Mapping
 from functools import cache
 from itertools import count
@@ -17,6 +18,7 @@ from conductor.states import ExitCode, HaltReason, Outcome
 
 MAX_FREE_RESTARTS = 8
 MAX_PAUSES_IN_A_ROW = 30
+QUICK_LANDING = 1.0  # seconds
 _FIRST_BACK_OFF, _LONGEST_BACK_OFF = 10.0, 900.0
 
 
@@ -138,6 +140,19 @@ def slot_for_review(state: State, attempt: Attempt | None) -> int | None:
     return next(slot for slot in count() if slot not in busy)
 
 
+def _about_to_be_ready(state: State, now: float) -> list[TaskRecord]:
+    """The tasks that wait only for a landing which may be over in a moment."""
+    frontier = state.frontier
+    return [
+        task
+        for attempt in state.in_flight.values()
+        if attempt.exit_time is not None and 0 <= now - attempt.exit_time < QUICK_LANDING
+        if not (attempt.is_being_checked or attempt.awaits_review)
+        for task in frontier.would_reach(attempt.tasks)
+        if frontier.needs_worker(task)
+    ]
+
+
 def next_starts(
     state: State,
     now: float,
@@ -145,7 +160,11 @@ def next_starts(
     capacity: int | None = None,
     being_edited: Container[TaskRecord] = (),
 ) -> list[Start]:
-    """Fills every free slot. A task that is landing holds its locks but no slot."""
+    """Fills the free slots. A task that is landing holds its locks but no slot.
+
+    A slot stays free for a more urgent task that is about to be ready. Otherwise, at each of its
+    steps, the critical path would lose its slot to a lesser task by a few milliseconds.
+    """
     busy = _busy_slots(state)
     # Work that is finished comes first, so its slot is kept for its review.
     busy |= {
@@ -156,8 +175,11 @@ def next_starts(
     free_slots = (slot for slot in count() if slot not in busy)
     starts: list[Start] = []
     taken = cache(lambda: list(taken_locks()))  # most plans never need to ask
+    slots = min(state.policy.jobs, capacity or state.policy.jobs)
+    coming = sorted(map(state.frontier.rank, _about_to_be_ready(state, now)))
     for tasks in _candidates(state, is_taken=lambda lock: any_overlap([lock], taken())):
-        if len(busy) + len(starts) >= min(state.policy.jobs, capacity or state.policy.jobs):
+        kept_free = bisect_left(coming, state.frontier.rank(tasks[0]))
+        if len(busy) + len(starts) + kept_free >= slots:
             break
         if pause_of(state, tasks, now) or any(task in being_edited for task in tasks):
             continue

@@ -60,7 +60,7 @@ class Frontier:
         self._ranks = {name: (-self.remaining_path[name], n) for n, name in enumerate(tasks)}
 
         self._menders = [task for task in tasks.values() if task.must_mend]
-        self.ready = ReadyTasks(specs, self._rank)
+        self.ready = ReadyTasks(specs, self.rank)
         self._unmet: dict[str, int] = dict(self.graph.in_degree)
         self._cleared: set[str] = set()
         self._reach([task for task in tasks.values() if self.has_reached(task)])
@@ -81,6 +81,10 @@ class Frontier:
         seconds = _known_duration(task)
         return (self.usual_duration or 1.0) if seconds is None else seconds
 
+    def rank(self, task: TaskRecord) -> tuple[float, int]:
+        """The lowest starts first."""
+        return self._ranks[task.id]
+
     def would_make_cycle(self, task: TaskRecord, needed: TaskRecord) -> bool:
         return nx.has_path(self.graph, _head_of(task), needed.id)
 
@@ -91,6 +95,10 @@ class Frontier:
             for needed in task.needs
             if not needed.is_settled and self.graph.has_edge(needed.id, _head_of(task))
         ]
+
+    def needs_worker(self, task: TaskRecord) -> bool:
+        """In this run, sooner or later."""
+        return task.is_open and not task.spec.gate and task.id in self.selected
 
     def has_reached(self, task: TaskRecord) -> bool:
         return not self._unmet[task.id]
@@ -152,7 +160,7 @@ class Frontier:
 
     def _reach(self, reached: list[TaskRecord]) -> None:
         for task in reached:
-            if task.is_open and not task.spec.gate and task.id in self.selected:
+            if self.needs_worker(task):
                 self.ready.add(task)
             if self._is_passable(task) and task.id not in self._cleared:
                 self._cleared.add(task.id)
@@ -160,9 +168,6 @@ class Frontier:
                     self._unmet[other.id] -= 1
                     if self.has_reached(other):
                         reached.append(other)
-
-    def _rank(self, task: TaskRecord) -> tuple[float, int]:
-        return self._ranks[task.id]
 
 
 def _head_of(task: TaskRecord) -> str:

@@ -20,6 +20,7 @@ from conductor.journal.entries import (
 from conductor.journal.message import Entry, Message
 from conductor.journal.values import Failure, Judgement, Result, TaskSpec, Usage
 from conductor.states import AttemptPhase, Outcome, RestartCause, TaskState
+from conductor.text import safe_name
 
 
 @dataclass(eq=False)
@@ -72,6 +73,11 @@ class TaskRecord:
     @property
     def id(self) -> str:
         return self.spec.id
+
+    @property
+    def short_name(self) -> str:
+        """For the ids of its workers and reviewers, which name files and refs."""
+        return safe_name(self.id)[:40].rstrip(".")
 
     @property
     def is_open(self) -> bool:
@@ -164,6 +170,10 @@ class Attempt:
     def is_at_work(self) -> bool:
         """Has its worker yet to end?"""
         return self.phase in (AttemptPhase.PREPARING, AttemptPhase.WORKING)
+
+    @property
+    def is_being_checked(self) -> bool:
+        return any(span.kind == "check" and span.end is None for span in self.spans)
 
     @property
     def reviewer(self) -> str | None:
