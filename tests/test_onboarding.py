@@ -95,6 +95,9 @@ PACKAGE = "[build-system]\nrequires = []\n[project]\nname = 'calc'\n"
 JEST = '{"scripts": {"test": "jest"}}'
 PROJECTS = {
     "nothing": ({}, None, None),
+    "tests and no manifest": ({"calc.py": "", "test_calc.py": ""}, None, f"python3 -m pytest {REPORTING}"),
+    "a folder of tests": ({"tests/unit/calc_test.py": ""}, None, f"python3 -m pytest {REPORTING}"),
+    "a script among Rust's tests": ({"Cargo.toml": "", "tests/test_cli.py": ""}, "cargo fetch", "cargo test"),
     "make in the venv": (
         {"requirements.txt": "", "requirements-dev.txt": "", "Makefile": "check:\ntest: check\n"},
         f"{NEW_VENV}pip install -r requirements.txt -r requirements-dev.txt pytest",
@@ -177,6 +180,13 @@ def test_init_pairs_set_up_and_check(project, files, setup, verify):
     proposal = propose(project.root)
     assert (proposal.setup, proposal.verify) == (setup, verify)
     assert proposal.report == ("junit.xml" if "junit.xml" in str(verify) else None)
+
+
+def test_init_says_when_it_has_found_no_tests(project):
+    assert "`verify` is not set" in project.run("init").out
+    (project.root / "conductor.toml").unlink()
+    project.write("test_calc.py", "")
+    assert project.run("init", "--json").json["notes"] == []
 
 
 def test_the_set_up_of_a_project_that_is_no_package_installs_what_it_lists(project):

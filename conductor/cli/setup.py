@@ -18,13 +18,17 @@ def init(
     as_json: o.AsJson = False,
 ) -> None:
     """Write a commented conductor.toml and a starter track. Overwrites nothing."""
+    from conductor.config import FILE_NAME
     from conductor.onboarding.python_project import packaging_caveat
     from conductor.onboarding.starter import write_starter
+    from conductor.onboarding.toolchains import propose
     from conductor.project import find_root
 
     root = Path.cwd().resolve() if here else find_root()
     files = write_starter(root)
     notes = [caveat] if (caveat := packaging_caveat(root)) else []
+    if files[FILE_NAME] and not propose(root).verify:
+        notes.append("No tests were found, so `verify` is not set, and no task would be checked.")
     lines = [f"{'Wrote' if is_new else 'Kept'} {path}" for path, is_new in files.items()]
     value = {
         "written": [path for path in files if files[path]],

@@ -21,6 +21,14 @@ _REQUIREMENTS = (
     ),
 )
 _PYTEST_SETTINGS = ("pytest.ini", "pytest.toml", "pyproject.toml", "setup.cfg", "tox.ini")
+_SIGNS_OF_TESTS = (
+    *("manage.py", "pytest.ini", "pyproject.toml"),
+    *(
+        f"{folder}{name}"
+        for folder in ("", "test/**/", "tests/**/")
+        for name in ("test_*.py", "*_test.py")
+    ),
+)
 
 
 def python_commands(root: Path) -> Commands | None:
@@ -43,7 +51,7 @@ def _without_report(root: Path) -> Commands | None:
     if commands := project.with_pip():
         return commands
     # Nothing says what to install, so the user's own environment has to do.
-    if any((root / name).exists() for name in ("manage.py", "pytest.ini", "pyproject.toml")):
+    if any(next(root.glob(pattern), None) for pattern in _SIGNS_OF_TESTS):
         return Commands(None, project.test_command("", python="python3"))
     return None
 
