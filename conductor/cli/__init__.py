@@ -18,7 +18,7 @@ def _exit_at_once(code: int) -> NoReturn:
 
 
 def main() -> None:
-    gc.set_threshold(100_000)  # imports and plans make many objects and little garbage
+    gc.set_threshold(200_000)  # imports and plans make many objects and little garbage
     arguments = sys.argv[1:]
     for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]

@@ -248,7 +248,8 @@ class Worktrees(Isolation):
 
     def _change_of_track(self) -> Change:
         """Only in the files of its own commits, since the user's may lie between them."""
-        tip, results = self.branch.tip, self._store.state.landed
+        tip = self.branch.tip
+        results = [attempt.result for attempt in self._store.state.landed]
         commits = [result.commit_sha for result in results if result.commit_sha]
         missing = self._git.not_held(set(commits), tip)
         files = sorted({path for result in results for path in result.files_modified})

@@ -63,7 +63,6 @@ def _take_in_registry(store: TrackStore, checkout: Checkout, commit: str) -> Non
 
 
 def _has_only_our_changes(store: TrackStore, checkout: Checkout, commit: str, path: str) -> bool:
-    root = store.track.root
     file = store.track.top / path
     if file.is_symlink() or not file.is_file():
         return False
@@ -76,11 +75,14 @@ def _has_only_our_changes(store: TrackStore, checkout: Checkout, commit: str, pa
             return Metadata(committed, path).differs_only_in_progress(Metadata(current, path))
         if is_registry:
             return Registry(committed, path).differs_only_in_marks(Registry(current, path))
-        committed = with_added_tasks(store, committed)
-        name = store.track.relative(store.track.plan)
-        before, now = MarkedText(committed, name, str(root)), MarkedText(current, name, str(root))
+        return _plan_differs_only_in_our_marks(store, with_added_tasks(store, committed), current)
     except ConductorError:
         return False
+
+
+def _plan_differs_only_in_our_marks(store: TrackStore, committed: bytes, current: bytes) -> bool:
+    name, root = store.track.relative(store.track.plan), str(store.track.root)
+    before, now = MarkedText(committed, name, root), MarkedText(current, name, root)
     for record in store.state.tasks.values():
         identity = (record.id, record.spec.digest, record.spec.title_digest)
         old, new = before.find(*identity), now.find(*identity)

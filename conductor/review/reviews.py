@@ -18,7 +18,7 @@ from conductor.review.reviewer import Reviewer, adopt
 from conductor.schedule import decide
 from conductor.schedule.records import Attempt, Review
 from conductor.states import AttemptPhase, RestartCause
-from conductor.text import count, safe_name
+from conductor.text import count
 from conductor.track.calls import LONG_PAUSE
 from conductor.track.outcomes import Asked, Restart
 from conductor.track.store import TrackStore
@@ -105,7 +105,7 @@ class Reviews:
         if not self._settings.is_review_on or self.is_busy or decide.halt_reason(state):
             return
         is_done = all(task.is_settled or task.spec.gate for task in state.tasks.values())
-        changes = [result for result in state.landed if result.commit_sha]
+        changes = [attempt for attempt in state.landed if attempt.result.commit_sha]
         number = len(changes if self._isolation.has_worktrees else state.landed)
         subject = f"the track after {number}"
         if is_done and state.landed and subject not in self._in_background:
@@ -151,7 +151,7 @@ class Reviews:
             if not (attempt or chosen) and state.pauses[agent].until > time.time() + LONG_PAUSE:
                 raise NoJudgement(f"{agent} is paused. The next run tries again.")
             await asyncio.sleep(0.1)
-        name = safe_name(attempt.lead.id)[:40].rstrip(".") if attempt else "track"
+        name = attempt.lead.short_name if attempt else "track"
         review_id = f"r{len(state.reviews) + 1}-{name}"
         self._store.record(ReviewDispatched(review_id, subject, chosen, slot))
         return state.reviewing[review_id]

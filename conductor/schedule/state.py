@@ -10,7 +10,7 @@ from conductor.journal.entries import (
     TestsKnown,
 )
 from conductor.journal.message import Message
-from conductor.journal.values import Policy, Result, Usage
+from conductor.journal.values import Policy, Usage
 from conductor.schedule.frontier import Frontier
 from conductor.schedule.records import (
     Attempt,
@@ -78,10 +78,10 @@ class State:
         return [attempt for attempt in self.in_flight.values() if attempt.is_at_work]
 
     @property
-    def landed(self) -> list[Result]:
-        """What each attempt that landed had to show, in the order of their landing."""
+    def landed(self) -> list[Attempt]:
+        """In the order of their landing."""
         done = [attempt for attempt in self.attempts if attempt.outcome is Outcome.DONE]
-        return [attempt.result for attempt in sorted(done, key=lambda one: one.end_time or 0)]
+        return sorted(done, key=lambda attempt: attempt.end_time or 0)
 
     @property
     def has_live_jobs(self) -> bool:

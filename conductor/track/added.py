@@ -3,18 +3,22 @@
 from contextlib import suppress
 
 from conductor.errors import ConductorError
+from conductor.files import decode
 from conductor.plan.adding import with_task
 from conductor.plan.model import NewTask
+from conductor.plan.reader import read_plan
 from conductor.track.store import TrackStore
 
 
 def with_added_tasks(store: TrackStore, source: bytes, only_open: bool = False) -> bytes:
     """A version of the plan, with each of those that it lacks."""
-    track = store.track
+    track, name = store.track, store.track.relative(store.track.plan)
     for added in store.state.added:
         task = store.state.tasks.get(added.task_id)
-        if task and not (only_open and task.is_settled):
-            new, name = NewTask(task.id, added.title, added.details), track.relative(track.plan)
-            with suppress(ConductorError):  # it is there, or its gate is not
+        if not task or (only_open and task.is_settled):
+            continue
+        with suppress(ConductorError):  # this version cannot be read, or lacks the task's gate
+            if task.id not in read_plan(decode(source, name).text, name, track.root).tasks:
+                new = NewTask(task.id, added.title, added.details)
                 source, _ = with_task(source, name, track.root, new, added.before)
     return source

@@ -11,7 +11,7 @@ from conductor.journal.message import to_json
 from conductor.plan.model import Plan
 from conductor.schedule import decide
 from conductor.schedule.records import Proposal, TaskRecord
-from conductor.states import Outcome, TaskState
+from conductor.states import TaskState
 from conductor.text import count
 from conductor.track.calls import calls_for_a_person, work_by_gate
 from conductor.track.flags import describe_flags
@@ -140,8 +140,7 @@ class Brief:
 
     def _work(self, tasks: list[TaskRecord]) -> Json:
         attempts = {attempt for task in tasks for attempt in task.history}
-        landed = [a for a in attempts if a.outcome is Outcome.DONE and a.result.commit_sha]
-        landed.sort(key=lambda attempt: attempt.end_time or 0)
+        landed = [one for one in self._state.landed if one in attempts and one.result.commit_sha]
         ran = [task for task in tasks if task.is_done and task.history]
         passes = [task.passes[-1] for task in ran if task.passes]
         commits = [str(attempt.result.commit_sha) for attempt in landed]
