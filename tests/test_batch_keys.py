@@ -96,6 +96,15 @@ def test_an_id_that_is_used_again_gets_a_key_and_a_record_of_its_own(project):
     assert project.tallies() == [*paid, "call_1"]
 
 
+@pytest.mark.parametrize("more", [[], [use("call_1", "echo")]], ids=["alone", "with another"])
+def test_a_call_that_named_no_turn_belongs_to_one_turn_only(project, more):
+    project.write("conductor.toml", tool("pay", "echo $CONDUCTOR_CALL_ID") + tool("echo", "cat"))
+    pay = use("call_0", "pay")
+    batch(project, [pay])
+    keys = [batch(project, [pay, *more], "--turn", turn)[0]["result"] for turn in ("r2", "r3", "r2")]
+    assert keys[0] == keys[2] == "call_0" != keys[1]
+
+
 def test_equal_calls_that_run_side_by_side_are_two(project):
     project.write("conductor.toml", tool("pay", f"{signal_('$CONDUCTOR_CALL_ID')}; {await_('a', 'b')}"))
     runs = []
@@ -221,6 +230,16 @@ def test_an_mcp_server_that_dies_leaves_its_call_to_the_reconciler(project):
     reply = batch(project, [calls[0], use("e", "mcp__shop__pay")], "--reply", code=0)["content"]
     assert reply[0]["content"][1]["source"] == {"type": "base64", "media_type": "image/png", "data": "aGk="}
     assert reply[1]["content"] == "pay c" and project.read("paid") == "c\n"
+
+
+def test_a_pending_call_does_not_go_to_another_server_with_a_tool_of_that_name(project):
+    command = json.dumps([sys.executable, str(project.write("server.py", SERVER))])
+    project.write("conductor.toml", f"[mcp.first]\ncommand = {command}")
+    assert batch(project, [use("a", "pay")])[0]["pending"]
+    project.write("conductor.toml", f"[mcp.first]\ncommand = ['sh', '-c', 'exit 1']\n[mcp.second]\ncommand = {command}")
+    paid, shown = batch(project, [use("a", "pay"), use("b", "show", fails=False)])
+    assert paid["pending"] and "'first' did not start" in paid["error"] and shown["ok"]
+    assert project.read("paid") == "a\n"
 
 
 def test_mcp_over_http_is_reconciled_even_while_its_server_is_down(project):

@@ -43,6 +43,7 @@ AI = {"type": "ai", "content": ["Well", USE], "tool_calls": [CHAINED], "addition
     [
         ({"choices": [{"message": {"role": "assistant", "content": None, "tool_calls": [CHAT]}}]}, TO_CHAT),
         (CHAT, TO_CHAT),
+        ({"tool_calls": [CHAT], "function_call": CHAT["function"]}, TO_CHAT),
         (
             [{"id": "a", "type": "custom", "custom": {"name": "echo", "input": "2 + 2"}}],
             [TO_CHAT[0] | {"content": '{"input": "2 + 2"}'}],
@@ -81,6 +82,8 @@ def test_a_broken_call_is_answered_with_an_error():
     assert [one["status"] for one in echoed(AI | {"invalid_tool_calls": [invalid]})] == ["success", "error"]
     cut_off = {"role": "assistant", "stop_reason": "max_tokens", "content": [USE, use("b", "echo")]}
     assert [block["is_error"] for block in echoed(cut_off)["content"]] == [False, True]
+    assert echoed(cut_off | {"stop_reason": "refusal"}) == echoed(cut_off)
+    assert echoed(AI | {"response_metadata": {"stop_reason": "max_tokens"}})[0]["status"] == "error"
 
 
 @pytest.mark.parametrize(
@@ -94,6 +97,8 @@ def test_a_broken_call_is_answered_with_an_error():
         ({"choices": [{"message": {"tool_calls": [CHAT]}}] * 2}, "pick one"),
         ({"choices": [{"delta": {"tool_calls": [CHAT]}}]}, "stream"),
         ({"candidates": [{"finishReason": "MALFORMED_FUNCTION_CALL"}]}, "malformed_function_call"),
+        ({"candidates": [{"finishReason": "MALFORMED_FUNCTION_CALL", "content": {"parts": [PART]}}]}, "lacks a call"),
+        ({"tool_calls": [CHAT], "function_call": {"name": "other", "arguments": "{}"}}, "has both"),
         ({"status": "queued", "output": []}, "unfinished"),
         ([ITEM, {"type": "function_call_output", "call_id": "a", "output": ""}], "already has its result"),
         ([{"type": "computer_call", "call_id": "a", "pending_safety_checks": [{"id": "s"}]}], "safety checks"),

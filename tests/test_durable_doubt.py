@@ -2,10 +2,13 @@
 
 import dataclasses
 import datetime
+import json
 import sys
 import threading
 import urllib.request
+from functools import partial
 
+import httpx
 import pytest
 from harness import until
 from services import service
@@ -60,6 +63,26 @@ def test_the_errors_of_each_http_client(tmp_path, package):
     assert [outcome.id for outcome in asked if outcome.pending] == ways[:6]
 
 
+def test_a_response_that_a_reconciler_returns_unchecked_is_judged_as_a_raised_one(tmp_path):
+    statuses = [401, 403, 409, 503, 402]
+    run(tmp_path, *(Call(str(status), raising(TimeoutError)) for status in statuses))
+    calls = (Call(str(status), never, reconciler=partial(httpx.Response, status)) for status in statuses)
+    assert [outcome.pending for outcome in run(tmp_path, *calls)] == [True] * 4 + [False]
+
+
+def test_an_answer_that_breaks_off_is_no_failure(tmp_path):
+    import openai
+
+    in_a_stream = openai.APIError("server_error", httpx.Request("POST", "http://127.0.0.1"), body=None)
+
+    def stream():
+        raise in_a_stream
+
+    cut = httpx.Response(200, content=b'{"paid": tr')
+    outcomes = run(tmp_path, Call("a", cut.json), Call("b", stream), Call("own", json.loads, ("{",)))
+    assert [outcome.pending for outcome in outcomes] == [True, True, False]
+
+
 def test_a_cause_counts_and_no_client_is_imported(project):
     program = """
         import sys
@@ -105,3 +128,31 @@ def test_models_are_json_and_a_value_that_is_not_is_no_failure(tmp_path):
     assert kept.value == {"receipts": [{"day": "2020-01-02"}], "tags": ["a", "b"]}
     assert (lost.ok, lost.value) == (True, None) and "cannot be stored" in lost.error
     assert all(outcome.replayed for outcome in run(tmp_path, Call("a", never, (order,)), Call("b", never)))
+
+
+def test_a_record_with_a_status_is_no_http_response(tmp_path):
+    @dataclasses.dataclass
+    class Invoice:
+        status: int
+        headers: list
+        pdf: bytes
+
+    calls = (Call(str(status), partial(Invoice, status, [], b"x")) for status in (301, 500))
+    assert [outcome.ok for outcome in run(tmp_path, *calls)] == [True, True]
+
+
+def test_models_that_differ_only_in_a_secret_are_different_arguments(tmp_path):
+    import pydantic
+
+    class Payment(pydantic.BaseModel):
+        cards: list[pydantic.SecretStr]
+        within: datetime.timedelta = datetime.timedelta(days=1)
+        shares: dict[datetime.date, bytes] = {datetime.date(2020, 1, 2): b"x"}
+        tags: set[int]
+
+    def pay(card, tags):
+        return run(tmp_path, Call("a", lambda _: card, (Payment(cards=[card], tags=tags),)))[0]
+
+    # 0 and 8 collide in a small set, so its order is that of their arrival.
+    outcomes = [pay("4242", [0, 8]), pay("4242", [8, 0]), pay("5555", [8, 0])]
+    assert [(one.value, one.replayed) for one in outcomes] == [("4242", False), ("4242", True), ("5555", False)]

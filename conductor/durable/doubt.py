@@ -3,8 +3,11 @@
 Other packages' errors are known by their names, so none of those packages is imported.
 """
 
+import dataclasses
 import errno
+import json
 from collections.abc import Iterator
+from traceback import walk_tb
 
 from conductor.durable.calls import OutcomeUnknown, ToolFailed
 
@@ -17,9 +20,10 @@ _OPEN_EXITS = {75, 124, *range(129, 160)}
 _SILENT_EXITS = {126, 127}
 _LOST_NETWORK = {errno.ENETDOWN, errno.ENETUNREACH, errno.ENETRESET, errno.EHOSTUNREACH}
 
+_CLIENTS = {"requests", "aiohttp", "httpx", "httpx2", "openai", "anthropic"}
 _HTTPX = {"TransportError", "DecodingError", "TooManyRedirects"}
 _HTTPCORE = {"TimeoutException", "NetworkError", "ProtocolError", "ProxyError"}
-_MODEL_SDK = {"APIConnectionError", "APIResponseValidationError"}
+_MODEL_SDK = {"APIError"}  # with no status, it is of the connection or of a stream
 _NO_ANSWER = {
     "builtins": {"TimeoutError", "ConnectionError"},
     "asyncio": {"IncompleteReadError", "CancelledError"},
@@ -63,7 +67,13 @@ def is_open_exit(code: int, is_about_earlier_try: bool = False) -> bool:
     return code < 0 or code in _OPEN_EXITS or (is_about_earlier_try and code in _SILENT_EXITS)
 
 
-def status_of(thing: object) -> int | None:
+def status_of_response(value: object) -> int | None:
+    """For an HTTP response that was returned unchecked. A user's own record is not one."""
+    is_record = dataclasses.is_dataclass(value) or hasattr(type(value), "model_fields")
+    return None if is_record or _attribute(value, "headers") is None else _status_of(value)
+
+
+def _status_of(thing: object) -> int | None:
     """The HTTP status of a response, or of an error that stands for one."""
     for holder in (thing, _attribute(thing, "response")):
         for name in ("status_code", "status", "http_status"):
@@ -84,16 +94,23 @@ def _attribute(thing: object, name: str) -> object:
 def _is_open(error: BaseException, is_about_earlier_try: bool) -> bool:
     if isinstance(error, OutcomeUnknown):
         return True
-    if (status := status_of(error)) and status >= 300:
+    if (status := _status_of(error)) and status >= 300:
         return is_open_status(status, is_about_earlier_try)
     if isinstance(code := _attribute(error, "returncode"), int):
         return is_open_exit(code, is_about_earlier_try)
     if status or (isinstance(error, OSError) and error.errno in _LOST_NETWORK):
         return True  # with a status: the service agreed, and the fault came after that
+    if isinstance(error, json.JSONDecodeError | UnicodeDecodeError) and _is_from_client(error):
+        return True  # the answer was cut short
     return any(
         kind.__name__ in _NO_ANSWER.get(kind.__module__.partition(".")[0], ())
         for kind in type(error).__mro__
     )
+
+
+def _is_from_client(error: BaseException) -> bool:
+    modules = (frame.f_globals.get("__name__") for frame, _ in walk_tb(error.__traceback__))
+    return any(str(module).partition(".")[0] in _CLIENTS for module in modules)
 
 
 def _chain(error: BaseException) -> Iterator[BaseException]:

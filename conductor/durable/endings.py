@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError, Future
 from typing import Any
 
 from conductor.durable.calls import Outcome, OutcomeUnknown, ToolFailed, TurnedAway
-from conductor.durable.doubt import is_open_status, leaves_open, status_of
+from conductor.durable.doubt import is_open_status, leaves_open, status_of_response
 from conductor.durable.values import as_stored
 from conductor.errors import ConductorError
 
@@ -21,7 +21,7 @@ def outcome_of(call_id: str, future: Future[Any]) -> Outcome:
     try:
         return Outcome(call_id, True, as_stored(future.result()))
     except ValueError as error:
-        status = status_of(future.result()) or 200  # of a response that was returned unchecked
+        status = status_of_response(future.result()) or 200
         if is_open_status(status):
             return pending(call_id, f"HTTP {status}")
         if status >= 300:

@@ -15,7 +15,7 @@ from conductor.durable.context import is_in_use
 from conductor.durable.deeds import Deed
 from conductor.durable.stored import NO_WORKER, StoredBatch, StoredCall, read_stored
 from conductor.durable.values import digest_of
-from conductor.journal.entries import BatchOpened, KeyedCall
+from conductor.journal.entries import KeyedCall
 from conductor.journal.file import Journal
 from conductor.journal.message import Message
 
@@ -57,10 +57,10 @@ class History:
             for stored in self._calls:
                 self._deeds[stored.call.deed].calls.append(stored)
             batch = self._same_batch(wishes, turn)
-            if not batch:
-                batch = self._new_batch(wishes, turn)
-                entry = BatchOpened(batch.folder.name, batch.calls, turn)
-                index.append(Message.of(entry, self._worker))
+            if not batch or (turn and not batch.turn):
+                batch = batch or self._new_batch(wishes, turn)
+                batch.turn = turn
+                index.append(Message.of(batch.entry, self._worker))
                 index.sync()
             standings = []
             for wish, call in zip(wishes, batch.calls, strict=True):
@@ -72,15 +72,21 @@ class History:
             yield batch.folder, standings
 
     def _may_be_turn(self, batch: StoredBatch, turn: str | None) -> bool:
-        return batch.worker == self._worker and (not turn or batch.turn in (None, turn))
+        """A batch that names no turn is of the first turn that sends one of its calls."""
+        if batch.worker != self._worker:
+            return False
+        if not turn or batch.turn:
+            return not turn or turn == batch.turn
+        sharing = (stored.batch for call in batch.calls for stored in self._deeds[call.deed].calls)
+        return all(one.turn in (None, turn) for one in sharing if one.worker == self._worker)
 
     def _same_batch(self, wishes: Sequence[Wish], turn: str | None) -> StoredBatch | None:
         wanted = [(wish.id, wish.digest) for wish in wishes]
         same = (
             batch
             for batch in reversed(self._batches)
-            if self._may_be_turn(batch, turn)
-            and [(call.id, call.digest) for call in batch.calls] == wanted
+            if [(call.id, call.digest) for call in batch.calls] == wanted
+            and self._may_be_turn(batch, turn)
         )
         return next(same, None)
 
@@ -88,10 +94,11 @@ class History:
         name = digest_of(self._worker_id, [wish.id for wish in wishes])
         while any(batch.folder.name == name for batch in self._batches):
             name = digest_of(name, [wish.digest for wish in wishes], turn)
+        ids = {wish.id for wish in wishes}
         by_id = {
             (stored.call.id, stored.call.digest): stored.call
             for stored in self._calls
-            if self._may_be_turn(stored.batch, turn)
+            if stored.call.id in ids and self._may_be_turn(stored.batch, turn)
         }
         resent = [by_id.get((wish.id, wish.digest)) for wish in wishes]
         claimed = {call.deed for call in resent if call}

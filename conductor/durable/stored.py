@@ -18,6 +18,13 @@ class StoredBatch:
     worker: str
     turn: str | None = None
     calls: tuple[KeyedCall, ...] = ()
+    has_stored_keys: bool = True
+
+    @property
+    def entry(self) -> BatchOpened:
+        return BatchOpened(
+            self.folder.name, self.calls if self.has_stored_keys else None, self.turn
+        )
 
     @cached_property
     def records(self) -> Records:
@@ -50,7 +57,7 @@ def read_stored(state: Path) -> tuple[list[StoredBatch], list[StoredCall]]:
     for entry, worker in (unlisted | index).values():
         batch = StoredBatch(state / entry.batch, worker, entry.turn, entry.calls or ())
         if entry.calls is None:
-            batch.calls = unkeyed.calls_of(batch)
+            batch.calls, batch.has_stored_keys = unkeyed.calls_of(batch), False
             for number, record in enumerate(batch.records.cleared):
                 call = KeyedCall(record.id, record.digest, record.id, f"{entry.batch}/-{number}")
                 calls.append(StoredCall(batch, call, number, record))

@@ -88,6 +88,8 @@ class ToolBatch:
         if request.problem:
             raise ConductorError(request.problem)
         served, settings = self._served_as(request.name), self._settings_of(request.name)
+        if served and standing.may_have_acted and request.name == served.name:
+            self._require_earlier_servers(served)
         if not settings and standing.may_have_acted:
             served = stranded(request.name, self._down)
             settings = served.settings if served else None
@@ -119,6 +121,14 @@ class ToolBatch:
 
         timeout = (settings.timeout or DEFAULT_TIMEOUT) * (2 if settings.reconcile else 1)
         return take_up if standing.may_have_acted else act, timeout + _BACKSTOP
+
+    def _require_earlier_servers(self, served: ServerTool) -> None:
+        """A bare name goes to the first server that has it, which may be one that is down now."""
+        for label, settings in self._settings.mcp.items():
+            if settings is served.server.settings:
+                return
+            if label in self._down:
+                raise ConductorError(f"{self._down[label].problem} This call may have gone to it.")
 
 
 def _result(request: Request, call: Call, standing: Standing, outcome: Outcome) -> Json:

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Set
 from datetime import date, time
 from decimal import Decimal
 from enum import Enum
@@ -48,7 +48,25 @@ def _plain(value: Any) -> Any:
 
 
 def _repeatable(value: Any) -> Any:
-    """pydantic's own JSON lists a set in an order that differs from process to process."""
+    """Equal values give the same in every process, and different ones never do."""
+    if hasattr(type(value), "get_secret_value"):
+        return repr(value.get_secret_value())
     if hasattr(type(value), "model_dump"):
-        return value.model_dump()
+        return _made_exact(value.model_dump(mode="json"), value.model_dump())
     return str(value) if type(value).__module__.startswith("pydantic") else _plain(value)
+
+
+def _made_exact(as_json: Any, as_python: Any) -> Any:
+    """pydantic's JSON shows every secret as the same stars, and lists a set in any order."""
+    if hasattr(type(as_python), "get_secret_value"):
+        return _repeatable(as_python)
+    is_alike = isinstance(as_json, dict | list) and isinstance(as_python, Collection)
+    if not is_alike or len(as_json) != len(as_python):
+        return as_json
+    if isinstance(as_json, dict) and isinstance(as_python, dict):
+        parts = map(_made_exact, as_json.values(), as_python.values())
+        return dict(zip(as_json, parts, strict=True))
+    if isinstance(as_json, list):
+        items = list(map(_made_exact, as_json, as_python))
+        return sorted(items, key=json.dumps) if isinstance(as_python, Set) else items
+    return as_json

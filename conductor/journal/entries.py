@@ -634,7 +634,8 @@ class KeyedCall(Struct, frozen=True):
 class BatchOpened(Entry, frozen=True):
     """In a state folder's index of batches, before any of its calls starts.
 
-    Without `calls`, they are in the batch's own journal, and ids served as keys.
+    Without `calls`, they are in the batch's own journal, and ids served as keys. A later one for
+    the same batch names its turn.
     """
 
     TYPE = "BATCH_OPENED"

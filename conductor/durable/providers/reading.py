@@ -22,7 +22,8 @@ _FORM = (
     "Give one reply of Chat Completions, Responses, Anthropic, Gemini or LangChain, its message, "
     "or a JSON list of its calls."
 )
-_OUT_OF_TOKENS = ("length", "max_tokens", "model_context_window_exceeded")
+_CUT_SHORT = ("length", "max_tokens", "model_context_window_exceeded", "refusal")
+_LOST_A_CALL = ("malformed_function_call", "unexpected_tool_call", "too_many_tool_calls")
 _UNFINISHED = ("queued", "in_progress", "failed", "cancelled")
 
 
@@ -91,6 +92,8 @@ def _choice(choice: Json) -> list[Request]:
     requests = _items(_list(message, "parts")) + _message(message)
     if "call" in reason and not requests:
         raise NotUnderstood(f"it ended with '{reason}', but holds no tool calls")
+    if reason in _LOST_A_CALL:
+        raise NotUnderstood(f"it ended with '{reason}', so it lacks a call")
     if reason == "length" and requests and not requests[-1].arguments:
         requests[-1] = requests[-1]._replace(problem=CUT_OFF)
     return requests
@@ -121,13 +124,18 @@ def _message(message: Json) -> list[Request]:
         ]
     if not requests and (old := message.get("function_call") or extras.get("function_call")):
         requests = [read_old_function_call(fields(old))]
+    elif message.get("function_call"):
+        beside = read_old_function_call(fields(message["function_call"]))
+        if all((one.name, one.arguments) != (beside.name, beside.arguments) for one in requests):
+            raise NotUnderstood("it has both `tool_calls` and another `function_call`")
     for key, value in message.items():
         is_read = key in ("tool_calls", "invalid_tool_calls", "function_call")
         if value and not is_read and key.rstrip("s").endswith("call"):
             raise NotUnderstood(f"it has calls under the unknown key '{key[:100]}'")
-    if message.get("stop_reason") == "tool_use" and not requests:
+    ending = _part(message, "response_metadata", message).get("stop_reason")
+    if ending == "tool_use" and not requests:
         raise NotUnderstood("it ended with 'tool_use', but holds no tool calls")
-    if message.get("stop_reason") in _OUT_OF_TOKENS and blocks:
+    if ending in _CUT_SHORT and blocks:
         last = fields(blocks[-1]).get("id")
         requests = [one._replace(problem=CUT_OFF) if one.id == last else one for one in requests]
     if is_langchain or (message.get("tool_calls") and _have_args(requests)):
