@@ -9,13 +9,16 @@ AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3 @googl
 # Without cached bytecode, every `conductor` call would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-agents bench
+.PHONY: demo test test-slow lint test-agents bench
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 4
+	$(BIN)/pytest -q -n 4 -m 'not slow and not real_agents'
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 4 -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -108,6 +108,7 @@ def test_a_confined_agent_lands_its_work_after_a_refusal(repo):
     assert "Traceback" not in log
 
 
+@pytest.mark.slow
 def test_a_worker_outlives_a_crash_and_a_stop_cancels_the_turn(repo):
     can_confine(repo)
     configure(repo)
@@ -320,6 +321,7 @@ def test_which_settings_mean_acp():
         choose("gemini", acp=True)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_the_bridge_is_the_hosts(repo):
     configure(repo)
     repo.plan(told("a", 'RUN: echo "$HOST_NAME" > where', "SAY: Done afar."))

@@ -26,6 +26,7 @@ def read(agent, case, code=1):
 
 
 @each_agent
+@pytest.mark.slow
 def test_summary_and_usage_are_counted_alike_and_prose_is_no_failure(repo, agent):
     odd = """echo '{"type": "from-the-future"}'; echo '{"type": "assistant", "message": 3}'; echo not json"""
     repo.program(agent, f'env > "$FLAGS/env"; touch made; {odd}; {play(agent, "ok")}')
@@ -70,6 +71,7 @@ def test_a_set_up_fault_stops_the_run_once(project, agent, script, remedy):
     assert len(project.messages("WORKER_DISPATCHED")) == 2 and not project.messages("TASK_RETRY")
 
 
+@pytest.mark.slow
 def test_a_usage_limit_pauses_that_agent_until_its_reset_even_across_a_restart(project):
     reset = time.time() + 6
     limit = json.dumps({"type": "rate_limit_event", "rate_limit_info": {"status": "rejected", "resetsAt": reset}})
@@ -82,6 +84,7 @@ def test_a_usage_limit_pauses_that_agent_until_its_reset_even_across_a_restart(p
     assert Message(**project.messages("WORKER_DISPATCHED")[-1]).time >= reset - 0.01
 
 
+@pytest.mark.slow
 def test_an_agent_that_hangs_after_its_result_is_ended_and_its_work_checked(repo):
     repo.program("codex", f"touch made; {play('codex', 'ok')}; sleep 300")
     repo.plan(task("a", verify="test -e made"))

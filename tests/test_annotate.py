@@ -31,6 +31,7 @@ def annotate(repo, replies, *flags, code=0):
     return repo.run("annotate", "t", "--worker-cmd", AGENT, *flags, code=code)
 
 
+@pytest.mark.slow
 def test_it_shows_the_gain_and_writes_only_when_asked_and_only_once(repo):
     path = repo.plan(PLAN)
     shown = annotate(repo, [GOOD]).out
@@ -81,6 +82,7 @@ def test_a_corrected_answer_is_taken_and_a_phases_own_order_is_kept(repo):
     assert [task["depends_on"] for task in repo.run("plan", "t", "--json").json["tasks"]] == [[], ["1.1"], ["1.1"]]
 
 
+@pytest.mark.slow
 def test_unattended_crosses_gates_and_a_contract_reaches_both_workers_as_text(repo):
     repo.plan(
         "## Phase 1\n- [ ] Route\n- [ ] Manual verification\n## Phase 2\n- [ ] Client\n- [ ] Pack <!-- run: true -->\n"

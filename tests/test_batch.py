@@ -155,6 +155,7 @@ def test_a_reconciler_that_gives_no_answer_leaves_the_call_pending_and_one_that_
     assert sorted(project.tallies()) == sorted(silent | refusing)
 
 
+@pytest.mark.slow
 def test_mcp_tools(project):
     server = project.write(
         "server.py",

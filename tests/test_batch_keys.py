@@ -54,6 +54,7 @@ def test_no_answer_from_tool_or_reconciler_leads_to_a_second_payment(project):
     assert sorted(keys(seen, "/look")) == sorted(keys(seen) * 2)
 
 
+@pytest.mark.slow
 def test_a_model_that_asks_again_keeps_the_key_until_it_has_the_result(project):
     statuses = iter([429, 504, 401, 400, 200, 200])
     with service(lambda _: (next(statuses), "paid")) as (url, seen):
@@ -82,6 +83,7 @@ def test_a_command_that_fails_because_its_batch_was_stopped_stays_pending(projec
     assert batch(project, [use("a", "pay")])[0]["result"] == "receipt"
 
 
+@pytest.mark.slow
 def test_an_id_that_is_used_again_gets_a_key_and_a_record_of_its_own(project):
     project.write("conductor.toml", tool("pay", f"{tally('$CONDUCTOR_CALL_ID')}; echo $CONDUCTOR_CALL_ID"))
 
@@ -149,6 +151,7 @@ def test_bad_headers_are_refused_unquoted(project, headers):
     assert "conductor.toml:4: headers" in error and "hush" not in error
 
 
+@pytest.mark.slow
 def test_state_that_the_release_wrote_keeps_its_records_and_keys(project, tmp_path_factory):
     if not release.is_in_history():
         pytest.skip(f"the git history lacks the release, commit {release.COMMIT[:7]}")
@@ -219,6 +222,7 @@ server.run()
 """
 
 
+@pytest.mark.slow
 def test_an_mcp_server_that_dies_leaves_its_call_to_the_reconciler(project):
     command = json.dumps([sys.executable, str(project.write("server.py", SERVER))])
     look = json.dumps(["sh", "-c", "echo $CONDUCTOR_TOOL $CONDUCTOR_CALL_ID"])
@@ -242,6 +246,7 @@ def test_a_pending_call_does_not_go_to_another_server_with_a_tool_of_that_name(p
     assert project.read("paid") == "a\n"
 
 
+@pytest.mark.slow
 def test_mcp_over_http_is_reconciled_even_while_its_server_is_down(project):
     is_down = False
 

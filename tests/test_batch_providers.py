@@ -164,6 +164,7 @@ def test_a_turn_of_responses_with_every_call_that_a_client_answers(project):
     assert sent[5]["output"]["image_url"] == "data:image/png;base64,aGk="
 
 
+@pytest.mark.slow
 def test_a_turn_of_anthropic(project):
     import anthropic
 

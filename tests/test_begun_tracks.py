@@ -49,6 +49,7 @@ def begin(repo, released, plan, fails):
     repo.spawn(*released, "execute", "t", *worker(fails)).finish(1)
 
 
+@pytest.mark.slow
 def test_its_journal_keeps_the_tasks_though_none_is_ticked(repo, released):
     begin(repo, released, PLAN, fails="1.1")
     result = repo.execute(*worker(), code=3)

@@ -1,5 +1,6 @@
 """Who pays for a failed check, and how a run starts from red."""
 
+import pytest
 from harness import await_, once, signal_, tally, task
 
 from conductor.plan.reader import read_plan
@@ -47,6 +48,7 @@ def test_what_has_passed_is_merged_when_a_later_run_stops_for_red(repo):
     assert "--from-red" in error and "test_report" in error and repo.landed("main") == ["a"]
 
 
+@pytest.mark.slow
 def test_a_new_project_lands_unverified_until_it_is_green_and_is_strict_from_then_on(repo):
     repo.write("conductor.toml", "setup = 'touch made; cat requirements'\nverify = 'sh tests'\n")
     steps = {"needs": "touch requirements", "tests": "echo 'test ! -e bad' > tests", "bad": "touch bad"}
@@ -74,6 +76,7 @@ def test_what_landed_from_red_never_becomes_a_known_failure(repo):
         assert not result.json["success"] and repo.landed("main") == []
 
 
+@pytest.mark.slow
 def test_tasks_joined_after_a_red_stop_land_together_with_the_work_of_both(repo):
     repo.plan(task("a"), task("b"))
     repo.commit()
@@ -85,6 +88,7 @@ def test_tasks_joined_after_a_red_stop_land_together_with_the_work_of_both(repo)
     assert result.tasks["a"]["commit_sha"] == result.tasks["b"]["commit_sha"] and result.tasks["a"]["attempts"] == 1
 
 
+@pytest.mark.slow
 def test_failing_tests_land_with_their_code_and_a_stray_one_is_told_how(repo):
     repo.plan(
         task("red", "mkdir tests; touch tests/oven", deps=None, title="Write failing tests for the oven"),

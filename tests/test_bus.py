@@ -140,6 +140,7 @@ def stop_during_the_check(project, command, *options, files=None):
 
 @pytest.mark.parametrize("isolation", ["shared", "worktree"])
 @pytest.mark.parametrize("is_declared", [True, False], ids=["declared", "taken later"])
+@pytest.mark.slow
 def test_work_that_a_stop_left_unlanded_holds_its_locks_again(repo, isolation, is_declared):
     command, files = ("echo a >> x", "x") if is_declared else ("conductor bus lock x; echo a >> x", None)
     stop_during_the_check(repo, command, "--isolation", isolation, files=files)
@@ -155,6 +156,7 @@ def test_work_that_a_stop_left_unlanded_holds_its_locks_again(repo, isolation, i
 
 
 @pytest.mark.parametrize("claim", ["src/a.py", "src/*.py", "src"])
+@pytest.mark.slow
 def test_a_lock_that_somebody_took_after_a_stop_is_not_taken_from_them(project, bus, claim):
     stop_during_the_check(project, "true", files="src/a.py")
     bus("ann", "lock", claim)

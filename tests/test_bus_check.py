@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 from harness import await_, once, signal_, tally, task
 
 CHECK = f"{tally('check')}; touch debris; echo looked at it; grep -q right answer"
@@ -55,6 +56,7 @@ def test_the_check_is_of_the_change_on_what_has_landed_since(repo):
     assert code == 0 and "\na\nb\n" in text and len(text) < 10_000
 
 
+@pytest.mark.slow
 def test_a_call_that_gives_up_is_waited_on_and_the_pass_outlives_a_crash(repo):
     first = f'conductor bus check --timeout 2s; echo $? > "$FLAGS/first"; {signal_("go")}'
     repo.plan(task("a", f"touch a; {first}; {checking('second')}; {signal_('checked')}; {await_('end')}"))
@@ -69,6 +71,7 @@ def test_a_call_that_gives_up_is_waited_on_and_the_pass_outlives_a_crash(repo):
     assert repo.tallies() == ["check"]
 
 
+@pytest.mark.slow
 def test_a_request_that_a_crash_leaves_open_is_answered_and_waiting_is_not_silence(repo):
     repo.plan(task("a", f"touch a; {checking('a')}"))
     repo.commit()

@@ -179,6 +179,7 @@ def test_a_stash_that_takes_the_ticks_with_it_repeats_nothing(repo):
     assert repo.read("README").split() == ["start", "task"] and "[x]" in repo.plan_text
 
 
+@pytest.mark.slow
 def test_a_commit_that_the_user_dropped_does_not_return_with_kept_work(repo):
     repo.plan(task("a", "touch a"))
     commit_file(repo, "secret")
@@ -188,6 +189,7 @@ def test_a_commit_that_the_user_dropped_does_not_return_with_kept_work(repo):
     assert "secret" not in repo.git("log", "--name-only")
 
 
+@pytest.mark.slow
 def test_unmerged_work_stays_with_the_branch_that_it_was_built_on(repo):
     repo.plan(task("a", "touch a"))
     repo.git("switch", "-qc", "feature")

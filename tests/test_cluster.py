@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from harness import CONDUCTOR, await_, once, signal_, tally, task, until
 
+pytestmark = pytest.mark.slow
+
 DASK = Path(sys.executable).with_name("dask")
 WHERE = 'echo "$HOST_NAME" > $CONDUCTOR_TASK_ID.txt'
 

@@ -10,6 +10,7 @@ STEERING_SEED = 5622
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_round_of_kills_keeps_the_promises(project, seed):
     Round(project, seed).play()
 
@@ -23,6 +24,7 @@ def test_the_four_rounds_differ():
     assert {script.last_fails for script in scripts} == {False, True}
 
 
+@pytest.mark.slow
 def test_a_round_of_steering_and_kills_keeps_the_promises(project):
     """A new story or moment changes what each seed draws. If its kills are then others, pick another seed."""
     round = SteeringRound(project, STEERING_SEED)
@@ -31,6 +33,7 @@ def test_a_round_of_steering_and_kills_keeps_the_promises(project):
     round.play()
 
 
+@pytest.mark.slow
 def test_the_same_answer_again_repeats_nothing_and_another_is_not_swallowed(project):
     asks = "conductor bus propose One; conductor bus propose Two; conductor bus ask Which"
     project.plan(task("a", once("asked", asks)))

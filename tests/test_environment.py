@@ -141,6 +141,7 @@ def test_editable_installs_in_an_activated_venv_lead_to_the_worktree(repo, place
     assert_only_the_change_is_seen(repo, EDITABLE, routes, [*tools, "hidden"])
 
 
+@pytest.mark.slow
 def test_editable_installs_that_are_not_activated_lead_to_the_worktree(repo):
     base = Path(sys.base_prefix, "bin", VERSION)
     (repo.bin / "python3").symlink_to(base)

@@ -153,6 +153,7 @@ def test_deferred_gates_stay_open(project):
     assert project.status().json["success"]
 
 
+@pytest.mark.slow
 def test_a_question_parks_its_task_and_the_answer_reaches_the_next_attempt_in_the_same_run(project):
     project.plan(task("a"), task("other", await_("answered")), task("held", "true").replace("[ ]", "[!]"))
     agent = f"if grep -q 'Use blue'; then {signal_('answered')}; else conductor bus ask 'Which colour?'; fi"
@@ -246,6 +247,7 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 """
 
 
+@pytest.mark.slow
 def test_a_save_in_the_middle_of_marking_is_kept_along_with_the_marks(project):
     project.plan(task("a", "true"), task("b", "true", deps="a"), "\n## Notes\n")
     metadata = project.write("conductor/tracks/t/metadata.json", "{}\n")
@@ -311,6 +313,7 @@ def test_broken_metadata_gets_a_warning_and_is_left_alone(project, broken):
     assert path.read_text() == broken
 
 
+@pytest.mark.slow
 def test_detach_wait_and_a_second_run(project):
     project.plan(task("a", await_("go")))
     project.write("conductor/tracks/u/plan.md", task("a", "true"))

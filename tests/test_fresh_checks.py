@@ -21,6 +21,7 @@ def in_a_row(repo, *tasks):
     repo.commit()
 
 
+@pytest.mark.slow
 def test_the_task_that_broke_the_tree_is_found_and_mends_it_within_the_run(built):
     in_a_row(built, ("a", "touch a"), ("b", "touch b"), ("breaker", None), ("c", "touch c"), ("d", "touch d"))
     result = built.execute("--worker-cmd", BREAKER)
@@ -41,6 +42,7 @@ def test_a_tree_that_nobody_mends_is_not_merged_and_its_task_is_not_ticked(built
     assert "TASK_FAILED_breaker" in built.events() and "TASK_COMPLETE_breaker" not in built.events()
 
 
+@pytest.mark.slow
 def test_a_reopened_tasks_old_tick_is_not_believed_after_a_crash(built):
     in_a_row(built, ("a", "touch a"), ("breaker", None))
     run = built.start("--worker-cmd", f"test -e source && rm source || {{ {signal_('in')}; sleep 300; }}")

@@ -101,6 +101,7 @@ def test_a_message_is_found_that_the_hook_takes_with_no_history_to_go_by(repo):
     assert repo.git("log", "-1", "--format=%b", result.tasks["wordy"]["commit_sha"]).count("word ") > 30
 
 
+@pytest.mark.slow
 def test_a_hook_that_refuses_any_commit_stops_the_run_and_costs_no_attempt(repo):
     on_a_branch = "git symbolic-ref -q HEAD || { echo Not on a branch; exit 1; }"
     hook(repo, "pre-commit", on_a_branch)

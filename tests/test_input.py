@@ -80,6 +80,7 @@ def test_a_flag_beats_the_file_and_a_task_beats_both(project):
     assert [task["attempts"] for task in project.execute("--retries", "1", code=1).tasks.values()] == [2, 1]
 
 
+@pytest.mark.slow
 def test_tracks_are_found_by_name_prefix_folder_or_file(project):
     places = [
         "conductor/tracks/core/auth-ui/plan.md",

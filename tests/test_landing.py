@@ -10,6 +10,7 @@ from harness import await_, once, signal_, tally, task
 OWN_FILE = "echo $CONDUCTOR_TASK_ID > $CONDUCTOR_TASK_ID.txt"
 
 
+@pytest.mark.slow
 def test_each_task_lands_as_one_verified_commit_on_top_of_what_it_needs(repo):
     repo.plan(task("a", OWN_FILE), task("b", f"cat a.txt && {OWN_FILE}", deps="a"), task("nothing", "true", deps="b"))
     repo.write("conductor/tracks/t/metadata.json", "{}\n")
@@ -282,6 +283,7 @@ def test_status_calls_no_git(repo):
     assert repo.status().json["success"] and not (repo.flags / "git").exists()
 
 
+@pytest.mark.slow
 def test_a_worktree_deleted_by_hand_is_made_again(repo):
     repo.plan(task("a", once("first", 'rm -rf "$PWD"', OWN_FILE)), task("b", OWN_FILE, deps="a"))
     repo.execute("--retries", "0", "--only", "a")
@@ -312,6 +314,7 @@ def test_two_tracks_run_at_once(repo):
     assert sorted(repo.landed()) == ["a", "b"] and repo.git("status", "--porcelain") == ""
 
 
+@pytest.mark.slow
 def test_clean_removes_worktrees_and_asks_before_it_drops_work(repo):
     repo.plan(task("a", "touch untracked; false"))
     ref = repo.execute("--retries", "0", code=1).tasks["a"]["saved_work"]
@@ -322,6 +325,7 @@ def test_clean_removes_worktrees_and_asks_before_it_drops_work(repo):
     assert repo.git("for-each-ref", "refs/conductor") == "" and repo.status().tasks["a"]["saved_work"] is None
 
 
+@pytest.mark.slow
 def test_a_stopped_agent_carries_on_from_its_own_work(repo):
     repo.plan(task("a"))
     agent = f"test -e half && touch whole || {{ touch half; {signal_('in')}; sleep 300; }}"
@@ -417,6 +421,7 @@ def test_a_lock_brings_in_a_submodule_that_has_moved(repo):
     assert repo.git("log", "-1", "--format=%s", repo.git("rev-parse", "HEAD:lib"), cwd=repo.root / "lib") == "new"
 
 
+@pytest.mark.slow
 def test_a_stop_is_obeyed_while_a_superseded_check_is_being_ended(repo):
     slow_to_end = f"trap '{signal_('ending')}' TERM; {signal_('good')}; while :; do sleep 0.02; done"
     repo.plan(

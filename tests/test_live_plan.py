@@ -25,6 +25,7 @@ def start_agents(project, *running):
     return run
 
 
+@pytest.mark.slow
 def test_a_new_task_runs_a_skip_keeps_its_work_and_an_edit_restarts_with_it(repo):
     repo.plan(task("calm"), task("dropped"), task("edited") + "  - return x + 1\n", task("later", deps="calm"))
     run = start_agents(repo, "calm", "dropped", "edited")
@@ -42,6 +43,7 @@ def test_a_new_task_runs_a_skip_keeps_its_work_and_an_edit_restarts_with_it(repo
 
 
 @pytest.mark.parametrize("during", ["work", "check"])
+@pytest.mark.slow
 def test_the_old_version_does_not_land_however_soon_after_the_edit_it_is_finished(repo, during):
     wait = f"{signal_('in')}; {await_('go')}"
     repo.plan(task("a", f"{wait if during == 'work' else 'true'}; touch old"))
@@ -65,6 +67,7 @@ def test_new_words_that_were_typed_while_the_task_landed_get_no_tick(repo):
     assert repo.landed() == ["a", "a"]
 
 
+@pytest.mark.slow
 def test_a_task_put_above_others_disturbs_none_though_their_ids_move(repo):
     line = "- [ ] Write tests <!-- deps: none -->\n"
     repo.plan(line, line)
@@ -87,6 +90,7 @@ def test_a_task_put_above_others_disturbs_none_though_their_ids_move(repo):
     ],
     ids=["empty", "mid-line", "whole lines", "broken", "unworkable"],
 )
+@pytest.mark.slow
 def test_a_half_saved_or_broken_plan_is_a_warning_and_the_last_good_one_holds(repo, spoil, warning):
     repo.plan(task("a"), task("b"))
     run = start_agents(repo, "a", "b")
@@ -98,6 +102,7 @@ def test_a_half_saved_or_broken_plan_is_a_warning_and_the_last_good_one_holds(re
     assert run.finish().states == {"a": "done", "b": "done"} and len(repo.tallies()) == 2
 
 
+@pytest.mark.slow
 def test_half_a_plan_gets_no_marks_so_the_rest_of_its_save_undoes_nothing(repo):
     repo.plan(task("a"), task("b"))
     run = start_agents(repo, "a", "b")
@@ -121,6 +126,7 @@ def test_no_success_while_the_plan_has_an_open_box_that_the_run_never_saw(repo):
     assert (result["reason"], result["success"]) == ("plan", False) and (repo.root / "a").exists()
 
 
+@pytest.mark.slow
 def test_a_task_added_during_the_last_check_is_still_run(repo):
     repo.write("conductor.toml", "")
     repo.commit()
@@ -137,6 +143,7 @@ def test_a_task_added_during_the_last_check_is_still_run(repo):
     assert run.finish().states == {"a": "done", "b": "done"} and (repo.root / "b").exists()
 
 
+@pytest.mark.slow
 def test_in_a_shared_folder_what_a_worker_may_have_written_waits_for_a_person(project):
     plan = '"$CONDUCTOR_TRACK_DIR/plan.md"'
     project.program(
@@ -176,6 +183,7 @@ def test_an_edit_that_the_run_died_over_still_restarts_the_task_with_its_work(re
     assert len(repo.read("a.txt").split()) == 2 and new in repo.prompts("a")[1] and repo.landed() == ["a"]
 
 
+@pytest.mark.slow
 def test_new_words_in_a_version_that_is_refused_get_no_tick(repo):
     repo.plan(task("a") + "  - red\n")
     run = start_agents(repo, "a")
@@ -187,6 +195,7 @@ def test_new_words_in_a_version_that_is_refused_get_no_tick(repo):
     assert "blue" in repo.prompts("a")[1]
 
 
+@pytest.mark.slow
 def test_a_stash_is_no_edit(repo):
     repo.plan(task("a", "echo old > a"), task("b", f"{signal_('in')}; {await_('go')}", deps="a"))
     repo.commit()
@@ -201,6 +210,7 @@ def test_a_stash_is_no_edit(repo):
     assert repo.read("a") == "new\n" and repo.landed() == ["a"]
 
 
+@pytest.mark.slow
 def test_an_editors_stale_copy_undoes_neither_ticks_nor_a_rejection(repo):
     repo.plan(task("a", f"{tally()}; touch a"), task("gate", gate="true", deps="a"))
     in_editor = repo.plan_text
@@ -214,6 +224,7 @@ def test_an_editors_stale_copy_undoes_neither_ticks_nor_a_rejection(repo):
     assert repo.tallies() == ["a", "gate-fix"] and repo.plan_text.count("[x]") == 2
 
 
+@pytest.mark.slow
 def test_a_retitled_task_keeps_its_work_though_another_takes_its_place(repo):
     repo.plan("- [ ] Write parser\n")
     run = start_agents(repo, "1.1")

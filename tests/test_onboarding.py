@@ -26,6 +26,7 @@ def test_the_skills_are_valid(name):
     assert skills_ref.validate(SOURCE / "skills" / name) == []
 
 
+@pytest.mark.slow
 def test_the_callers_skill_takes_a_plan_past_its_gate_and_through_a_repair(repo):
     plan = repo.write("conductor/tracks/shop/plan.md", blocks("parallel-dispatch", "markdown")[0])
     needs = {"1.1": [], "1.2": [], "1.3": ["1.1", "1.2"], "2.1": ["1.4"]}
@@ -47,6 +48,7 @@ def test_the_callers_skill_takes_a_plan_past_its_gate_and_through_a_repair(repo)
     assert plan.read_text().count("[x]") == 5
 
 
+@pytest.mark.slow
 def test_every_command_of_the_workers_skill_works(repo):
     scripts = blocks("conductor-worker", "sh")
     for number, script in enumerate(scripts):
@@ -205,6 +207,7 @@ def test_init_says_when_its_folder_would_break_the_projects_build(project):
     assert packaging_caveat(project.root) is None
 
 
+@pytest.mark.slow
 def test_a_deep_doctor_tries_a_fresh_folder_and_leaves_nothing_behind(repo):
     repo.write(".gitignore", "local.ini\nlocal_settings.py\nmade")
     repo.commit()
@@ -252,6 +255,7 @@ def test_completion_offers_track_names(project):
     assert project.run(env=asking).out.split() == ["tea"]
 
 
+@pytest.mark.slow
 def test_the_demo_lands_one_verified_commit_for_each_task_and_ends_on_a_brief(project):
     out = project.spawn(sys.executable, SOURCE / "examples/demo.py").finish().out
     assert "7 of 9 done" in out and out.count(", verified)") == 7 and "retry" in out

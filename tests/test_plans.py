@@ -291,6 +291,7 @@ TEXTS = st.lists(PIECES | st.text(max_size=3), max_size=40).map("".join)
 
 
 @given(TEXTS)
+@pytest.mark.slow
 def test_any_text_gives_an_acyclic_plan_or_a_clean_error(text):
     try:
         plan = read_plan(text, "plan.md", Path("/project"))

@@ -64,6 +64,7 @@ def library(repo, name, *submodules):
 
 
 @pytest.mark.parametrize("hooks_folder", [".git/hooks", "../common hooks"])
+@pytest.mark.slow
 def test_what_any_job_does_to_git_reaches_neither_the_user_nor_the_next_job(repo, hooks_folder):
     origin = clone_in_place(repo)
     hooks = (repo.root / hooks_folder).resolve()
@@ -93,6 +94,7 @@ def test_what_any_job_does_to_git_reaches_neither_the_user_nor_the_next_job(repo
     assert repo.git("log", "--format=%an").split() == ["Test"] * 3 and repo.read("README") == "start\n"
 
 
+@pytest.mark.slow
 def test_the_files_land_whatever_the_worker_has_done_to_its_git(repo):
     for name in ("in/file", "out/file", "out/committed", "assumed", "skipped", "generated", "local.cfg"):
         repo.write(name, "old\n")
@@ -160,6 +162,7 @@ def test_a_clone_that_lacks_some_of_the_history(repo, option, question, answer):
     assert repo.read("seen") == answer and repo.git("branch", "--list", "pushed", cwd=origin) == ""
 
 
+@pytest.mark.slow
 def test_the_repositorys_own_filters_merge_drivers_and_identity_apply(repo):
     identity = repo.write(repo.home / "work", '[user]\nname = "At \\"the\\" desk"\n')
     repo.git("config", "--global", f"includeIf.gitdir:{repo.root}/.path", identity)
@@ -185,6 +188,7 @@ def test_the_repositorys_own_filters_merge_drivers_and_identity_apply(repo):
     assert repo.git("log", "-1", "--format=%an") == repo.read("name").strip() == 'At "the" desk'
 
 
+@pytest.mark.slow
 def test_work_in_a_stash_or_on_the_side_is_kept(repo):
     repo.git("switch", "-qc", "feature")
     repo.git("commit", "-q", "--allow-empty", "-m", "The user's own side work")
@@ -205,6 +209,7 @@ def test_work_in_a_stash_or_on_the_side_is_kept(repo):
         assert repo.git("show", file, cwd=kept[name]) == "aside"
 
 
+@pytest.mark.slow
 def test_submodules_that_are_nested_uninitialised_added_or_dissolved(repo):
     repo.git("config", "--global", "protocol.file.allow", "always")
     library(repo, "inner")
@@ -238,6 +243,7 @@ def test_submodules_that_are_nested_uninitialised_added_or_dissolved(repo):
 
 
 @pytest.mark.skipif(not shutil.which("git-lfs"), reason="needs git-lfs")
+@pytest.mark.slow
 def test_large_files_are_real_in_a_work_folder_and_reach_the_users_store(repo):
     (repo.bin / "git-lfs").symlink_to(shutil.which("git-lfs"))
     repo.git("lfs", "install", "--local")

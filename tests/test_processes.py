@@ -53,6 +53,7 @@ def test_stopping_ends_the_whole_tree_and_no_bystander(project, how):
     bystander.kill()
 
 
+@pytest.mark.slow
 def test_silence_is_stale_but_output_and_waiting_for_a_lock_are_not(project):
     chatter = "for n in 1 2 3 4 5 6 7 8 9 10 11 12; do echo $n; sleep 0.5; done"
     project.plan(
@@ -65,6 +66,7 @@ def test_silence_is_stale_but_output_and_waiting_for_a_lock_are_not(project):
     assert "stale" in result.tasks["silent"]["error"]
 
 
+@pytest.mark.slow
 def test_a_worker_that_hangs_after_its_verdict_is_ended_and_believed(project):
     project.plan(task("a", "conductor bus complete --summary fine; sleep 300"))
     result = project.execute().tasks["a"]
@@ -107,6 +109,7 @@ def test_a_killed_supervisor_costs_no_retry_and_its_worker_is_ended(project):
     assert project.processes() == []
 
 
+@pytest.mark.slow
 def test_the_supervisor_enforces_the_timeout_with_no_orchestrator(project):
     project.plan(task("a", f"{signal_('in')}; sleep 300", timeout="2s", retries=0))
     run = project.start()

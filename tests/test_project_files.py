@@ -31,6 +31,7 @@ def test_only_the_tracks_own_box_changes(text):
     assert Registry(text.encode("utf-16"), "").with_mark("t", "x") == text.replace("[?]", "[x]").encode("utf-16")
 
 
+@pytest.mark.slow
 def test_the_registry_and_the_metadata_follow_the_track_and_are_committed(repo):
     def seen():
         metadata = json.loads(repo.read(repo.track / "metadata.json"))

@@ -11,6 +11,7 @@ import pytest
 from harness import CONDUCTOR, SOURCE, await_, kill_together, once, signal_, tally, task, until
 
 
+@pytest.mark.slow
 def test_live_workers_are_adopted_and_finished_ones_collected(repo):
     repo.plan(*(task(n, f"{tally()}; {signal_(n)}; {await_(f'go-{n}')}; touch {n}") for n in ("live", "finished")))
     run = repo.start("--retries", "0")
@@ -26,6 +27,7 @@ def test_live_workers_are_adopted_and_finished_ones_collected(repo):
     assert sorted(repo.tallies()) == repo.landed() == ["finished", "live"]
 
 
+@pytest.mark.slow
 def test_a_lost_command_restarts_clean_and_a_lost_agent_from_its_own_work(repo):
     script = "echo x >> $CONDUCTOR_TASK_ID; " + once("$CONDUCTOR_TASK_ID", "sleep 300")
     repo.plan(task("command", script), task("agent"))
@@ -166,6 +168,7 @@ def kill_conductor_but_not_its_commands(project):
     ("chore", "command"),
     [("check", "execute"), ("check", "stop"), ("setup", "execute"), ("hook", "execute"), ("filter", "execute")],
 )
+@pytest.mark.slow
 def test_what_a_dead_run_left_running_is_ended(repo, chore, command):
     repo.program("chore", once("first", 'echo $$ > "$FLAGS/pid"; ' + signal_("in") + "; exec sleep 300", "cat"))
     repo.write("conductor.toml", {"check": "verify = 'chore'", "setup": "setup = 'chore'"}.get(chore, ""))

@@ -26,6 +26,7 @@ def prompts(project, name):
 
 
 @pytest.mark.parametrize("isolation", ["worktree", "shared"])
+@pytest.mark.slow
 def test_findings_go_back_for_free_and_the_reviewer_sees_all_and_leaves_nothing(repo, isolation):
     repo.write("AGENTS.md", "Never use tabs.")
     repo.write(repo.track / "spec.md", "Lists may be empty.")
@@ -49,6 +50,7 @@ def test_findings_go_back_for_free_and_the_reviewer_sees_all_and_leaves_nothing(
     assert repo.tallies().count("track") == 1
 
 
+@pytest.mark.slow
 def test_after_its_rounds_a_task_waits_reject_gives_another_and_approve_lands_it_as_it_is(repo):
     repo.plan(task("a"))
     given = (*options(repo, FIX), "--review-rounds", "1", "--verify", tally("check"))
@@ -109,6 +111,7 @@ def test_a_review_is_paid_for_once_across_a_crash(repo, moment):
 
 
 @pytest.mark.parametrize("has_crashed", [False, True])
+@pytest.mark.slow
 def test_a_stop_ends_the_reviewer_and_keeps_the_finished_work(repo, has_crashed):
     repo.plan(task("a"))
     given = options(repo, once("in", "sleep 300", PASS))
@@ -140,6 +143,7 @@ def claude_says(text, cost=0.0):
     return f"printf '%s\\n' '{json.dumps(result)}'"
 
 
+@pytest.mark.slow
 def test_a_reviewers_outage_pauses_it_and_its_cost_counts_towards_the_budget(repo):
     limit = {"type": "result", "subtype": "success", "is_error": True, "api_error_status": 429, "result": "Slow down"}
     passes = claude_says('{"verdict": "pass"}', cost=2)
@@ -179,6 +183,7 @@ def test_one_huge_file_does_not_crowd_the_others_out_of_the_diff(repo):
 
 
 @pytest.mark.parametrize("verdict_comes", [True, False])
+@pytest.mark.slow
 def test_a_run_without_review_does_not_wave_through_a_change_whose_review_was_begun(repo, verdict_comes):
     repo.plan(task("a"))
     run = repo.start(*options(repo, f"{signal_('in')}; {await_('go')}; {FIX}"))
@@ -192,6 +197,7 @@ def test_a_run_without_review_does_not_wave_through_a_change_whose_review_was_be
     assert ("empty list" if verdict_comes else "`review` off") in waiting["question"]
 
 
+@pytest.mark.slow
 def test_accepted_work_does_not_stand_for_a_task_that_has_changed_or_joined_since(repo):
     repo.plan(task("a"), task("b", deps="a"))
     given = (*options(repo, FIX), "--review-rounds", "0")

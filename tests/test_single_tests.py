@@ -32,6 +32,7 @@ def with_suite(project, verify=PYTEST):
     project.write("conductor.toml", f"verify = '''{verify}'''\ntest_report = 'out/*.xml'\n")
 
 
+@pytest.mark.slow
 def test_old_failures_are_borne_and_nothing_else_is(repo):
     with_suite(repo, f"{PYTEST} && test ! -e untidy")
     names = ("spoiled", "die", "untidy", "skip")
@@ -48,6 +49,7 @@ def test_old_failures_are_borne_and_nothing_else_is(repo):
 
 
 @pytest.mark.parametrize("isolation", ["worktree", "shared"])
+@pytest.mark.slow
 def test_a_test_that_has_begun_to_pass_must_stay_so_also_in_the_next_run(repo, isolation):
     with_suite(repo)
     repo.plan(task("mend", "touch mended"), task("undo", "rm -f mended", deps="mend"))

@@ -19,6 +19,7 @@ PHASES = """\
     """
 
 
+@pytest.mark.slow
 def test_unattended_proves_the_set_up_before_a_worker_is_paid_or_detach_returns(repo):
     repo.plan(task("a"))
     for options in ([], ["--detach"]):
@@ -27,6 +28,7 @@ def test_unattended_proves_the_set_up_before_a_worker_is_paid_or_detach_returns(
     repo.execute("--unattended", "--worker-cmd", WRITER, "--verify", "ls a.txt", "--from-red")
 
 
+@pytest.mark.slow
 def test_the_advised_command_keeps_the_last_runs_options(repo):
     repo.plan(task("a", "touch a"), task("gate", gate="true", deps="a"), task("b", "touch b", deps="gate"))
     result = repo.execute("--verify", "ls a && echo 'it is there'", "--no-merge", code=3)
@@ -35,6 +37,7 @@ def test_the_advised_command_keeps_the_last_runs_options(repo):
     assert repo.run(*advised, "--json").tasks["b"]["verified"] and repo.landed() == []
 
 
+@pytest.mark.slow
 def test_a_night_works_past_gates_and_the_morning_passes_them(repo):
     repo.plan(PHASES)
     repo.commit()
@@ -52,6 +55,7 @@ def test_a_night_works_past_gates_and_the_morning_passes_them(repo):
     assert repo.landed() == ["1.1", "1.2-fix", "2.1", "2.1"] and repo.git("status", "--porcelain") == ""
 
 
+@pytest.mark.slow
 def test_a_rejected_task_gets_the_note_and_its_commit_and_its_dependants_stay(repo):
     repo.plan(task("a"), task("b", deps="a"))
     first = repo.execute("--worker-cmd", WRITER).tasks["a"]["commit_sha"]
@@ -65,6 +69,7 @@ def test_a_rejected_task_gets_the_note_and_its_commit_and_its_dependants_stay(re
 
 
 @pytest.mark.parametrize("isolation", ["worktree", "shared"])
+@pytest.mark.slow
 def test_no_change_after_a_rejection_goes_to_the_person(repo, isolation):
     repo.plan(task("a"))
     options = ("--isolation", isolation, "--worker-cmd")
@@ -76,6 +81,7 @@ def test_no_change_after_a_rejection_goes_to_the_person(repo, isolation):
     assert repo.execute(*options, NO_CHANGE).tasks["a"]["commit_sha"] == first and len(repo.tallies()) == 3
 
 
+@pytest.mark.slow
 def test_a_note_outlives_an_edit_of_the_plan_and_a_repair_follows_a_parallel_phase(repo):
     repo.plan("## Phase 1\n<!-- execution: parallel -->\n- [ ] Build\n- [ ] Manual verification <!-- id: gate -->\n")
     repo.execute("--worker-cmd", WRITER, code=3)
@@ -87,6 +93,7 @@ def test_a_note_outlives_an_edit_of_the_plan_and_a_repair_follows_a_parallel_pha
     assert "It ignores tax" in repo.prompts("1.2")[0]
 
 
+@pytest.mark.slow
 def test_during_a_run_a_rejected_worker_restarts_with_its_work_and_a_done_task_runs_again(repo):
     repo.plan(task("quick"), task("slow"))
     waits = once("in", await_("never"))
@@ -113,6 +120,7 @@ def test_during_a_run_a_rejected_worker_restarts_with_its_work_and_a_done_task_r
     ],
     ids=["boxes", "crlf", "under a heading", "headings", "numbered", "yaml"],
 )
+@pytest.mark.slow
 def test_rejecting_a_gate_adds_a_task_that_holds_the_note_as_text_and_changes_no_id(repo, plan, gate):
     repo.write(repo.track / "plan.md", plan.replace("    ", "").encode() if plan is PHASES else plan.encode())
     before = list(repo.execute("--worker-cmd", WRITER, code=3).states)
@@ -125,6 +133,7 @@ def test_rejecting_a_gate_adds_a_task_that_holds_the_note_as_text_and_changes_no
     assert all(line in repo.prompts(added)[0] for line in HOSTILE.splitlines())
 
 
+@pytest.mark.slow
 def test_a_gates_repair_joins_a_run_in_a_shared_folder_unasked(project):
     project.plan(task("a"), task("gate", gate="true", deps="a"), task("slow", await_("go")))
     run = project.start("--unattended", "--worker-cmd", WRITER)
@@ -134,6 +143,7 @@ def test_a_gates_repair_joins_a_run_in_a_shared_folder_unasked(project):
     assert run.finish(3).states == {"a": "done", "gate-fix": "done", "gate": "waiting", "slow": "done"}
 
 
+@pytest.mark.slow
 def test_bad_answers_name_the_remedy_and_change_nothing(project):
     project.plan(task("a", "true"), task("gate", gate="true", deps="a"))
     for words, remedy in [
@@ -170,6 +180,7 @@ def test_a_task_that_needs_another_starts_again_for_free_with_both_their_work(re
     ]
 
 
+@pytest.mark.slow
 def test_a_need_outlasts_the_run_is_not_waved_past_a_gate_and_cannot_loop(project):
     project.plan(task("gate", gate="true"), task("a", f"{tally()}; conductor bus needs gate"))
     for _ in range(2):
@@ -178,6 +189,7 @@ def test_a_need_outlasts_the_run_is_not_waved_past_a_gate_and_cannot_loop(projec
     assert "Restarted" in project.execute("--retries", "0", code=1).tasks["a"]["error"]
 
 
+@pytest.mark.slow
 def test_a_proposal_runs_only_once_a_person_has_added_it(repo):
     repo.write(repo.flags / "details", HOSTILE)
     repo.program(

@@ -93,6 +93,7 @@ def states(plan):
 
 
 @each_format
+@pytest.mark.slow
 def test_a_plan_is_run_sent_back_and_finished(project, track, file, text, first, gate):
     path = project.write(file, text.replace("\n", "\r\n").encode("utf-16"))
     project.init_git()
@@ -133,6 +134,7 @@ def test_marks_and_added_tasks_change_nothing_else(tmp_path, track, file, text, 
         require_comments(file, text)
 
 
+@pytest.mark.slow
 def test_a_story_added_during_a_run_is_taken_in(project):
     stories = [{"id": "a", "title": "A", "passes": False}]
     project.write("prd.json", json.dumps({"userStories": stories}))

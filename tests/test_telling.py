@@ -21,6 +21,7 @@ def told(project):
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
+@pytest.mark.slow
 def test_notify_hears_of_each_call_for_a_person_once_and_while_the_run_goes_on(project):
     project.program("asker", f"conductor bus ask '{QUESTION}'")
     project.plan(
@@ -48,6 +49,7 @@ def test_notify_hears_of_each_call_for_a_person_once_and_while_the_run_goes_on(p
     assert not (project.root / "pwned").exists()
 
 
+@pytest.mark.slow
 def test_a_notify_that_fails_or_hangs_is_a_warning(project):
     project.plan(task("gate", gate="true"))
     notes = project.execute("--notify", once("first", "sleep 300", "echo no network; exit 7"), code=3).json["warnings"]
@@ -62,6 +64,7 @@ def test_only_a_long_pause_calls_for_a_person_and_its_renewals_do_not():
     assert keys[0] == [] and keys[1] == keys[2] != [] and not long_pauses(state, now=2000)
 
 
+@pytest.mark.slow
 def test_news_is_told_once_wakes_for_a_question_and_is_small_when_quiet(project):
     asker = once("asked", f"{await_('ask')}; conductor bus ask Which?")
     project.plan(task("slow", await_("go")), task("asker", asker), *(task(f"t{n}", "true") for n in range(20)))
@@ -127,6 +130,7 @@ def night(repo):
     repo.execute("--unattended", "--worker-cmd", "agent", "--verify", "true", "--retries", "0", code=1)
 
 
+@pytest.mark.slow
 def test_the_brief_is_worst_first_and_gives_each_matter_its_command(morning):
     out = morning.run("brief", "t").out
     in_order = [
@@ -155,6 +159,7 @@ def test_the_brief_is_worst_first_and_gives_each_matter_its_command(morning):
 
 
 @pytest.mark.parametrize("is_overlapping", [False, True])
+@pytest.mark.slow
 def test_a_gates_diff_shows_exactly_its_work_also_when_other_work_lies_between(morning, is_overlapping):
     if is_overlapping:
         morning.flag("overlap")
@@ -168,6 +173,7 @@ def test_a_gates_diff_shows_exactly_its_work_also_when_other_work_lies_between(m
     assert gate["tasks"][1]["rejections"] == ["It wobbles"]
 
 
+@pytest.mark.slow
 def test_doubtful_and_repaired_work_leads_both_briefs_with_the_note_that_it_answers(repo):
     repo.program(
         "agent",

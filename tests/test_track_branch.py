@@ -34,12 +34,14 @@ def test_a_run_on_a_branch_that_lacks_merged_work_says_so(unmerged):
 
 
 @pytest.mark.parametrize("loss", [("branch", "-D", "conductor/t"), ("branch", "-f", "conductor/t", "main")])
+@pytest.mark.slow
 def test_a_run_whose_branch_has_lost_landed_work_says_so_even_if_a_copy_has_it(unmerged, loss):
     unmerged.git("branch", "copy", "conductor/t")
     unmerged.git(*loss)
     assert "workers do not see it: a" in unmerged.execute().err
 
 
+@pytest.mark.slow
 def test_with_the_journal_gone_a_branch_is_only_started_again_with_a_word(unmerged):
     shutil.rmtree(unmerged.bus)
     assert "does not know" in unmerged.execute(code=2).err

@@ -105,6 +105,7 @@ def test_tasks_keep_the_ids_digests_and_gists_that_the_release_gave_them(project
     assert release.identities(project) == stored
 
 
+@pytest.mark.slow
 def test_a_run_that_crashed_under_the_release_is_finished(repo, tmp_path_factory):
     if not release.is_in_history():
         pytest.skip(f"the git history lacks the release, commit {release.COMMIT[:7]}")

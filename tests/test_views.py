@@ -9,6 +9,7 @@ import subprocess
 import termios
 from contextlib import suppress
 
+import pytest
 from harness import CONDUCTOR, await_, signal_, task
 
 HOSTILE = '"]; <script>alert(1)</script> [red]x[/] \x1b]0;title\x07 {{ 7*7 }}'
@@ -33,6 +34,7 @@ def on_terminal(project, *args, until_text, then, env=None):
     return drawn.decode()
 
 
+@pytest.mark.slow
 def test_the_live_view_fits_the_screen_and_says_why_each_task_waits(project):
     project.plan(
         task(
