@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from conductor.errors import ConductorError, did_you_mean
+from conductor.state_folder import noted_plans, state_folder
 from conductor.text import safe_name, some
 
 TRACK_HOMES = ("conductor/tracks", "specs", ".kiro/specs", "openspec/changes")
@@ -229,6 +230,14 @@ def list_tracks(root: Path, is_thorough: bool = False) -> list[Track]:
     return [Track(root, plan) for plan in plans]
 
 
+def tracks_run_by_path(root: Path) -> list[Track]:
+    """Those that are in none of the usual places."""
+    noted = (pair for folder in _subfolders(state_folder()) for pair in noted_plans(folder))
+    tracks = (Track(root, plan) for its_root, plan in noted if its_root == root and plan.is_file())
+    usual = list_tracks(root, is_thorough=True)
+    return [track for track in dict.fromkeys(tracks) if track not in usual]
+
+
 def _is_current(plan: Path) -> bool:
     is_design = plan.parts[0] != "conductor" and plan.name.lower() == "plan.md"
     return not is_design and plan.parent.parent.name.lstrip("_") != "archive"
@@ -245,7 +254,10 @@ def find_track(name: str) -> Track:
     if track := _find_under(outermost, name):
         return track
     root = find_root()
-    names = [track.name for track in list_tracks(root)]
+    by_path = tracks_run_by_path(root)
+    if track := _the_only(name, [track for track in by_path if track.name == name]):
+        return track
+    names = [track.name for track in [*list_tracks(root), *by_path]]
     known = f"Tracks here: {some(names, 10)}." if names else "`conductor init` writes a first one."
     raise ConductorError(
         f"No track '{name}' under {root}: it is no file, no folder with a plan.md or tasks.md, "

@@ -100,6 +100,24 @@ def test_tracks_are_found_by_name_prefix_folder_or_file(project):
     assert [track["track"] for track in project.run("status", "--json").json] == ["auth-ui", "auth-api"]
 
 
+@pytest.mark.parametrize("isolation", ["worktree", "shared"])
+def test_a_plan_that_was_run_by_its_path_is_known_from_then_on(repo, isolation):
+    plan = repo.write("notes/more.md", task("gate", gate="true"))
+    repo.run("execute", plan, "--isolation", isolation, code=3)
+    assert "more: 0 of 1 done" in repo.run("status").out
+    assert repo.run("brief", "more", "--json").json["gates"]
+    assert "No tracks here" in repo.run("status", cwd=repo.tmp).out, "it is no other project's"
+    plan.unlink()
+    assert "No tracks here" in repo.run("status").out
+
+
+def test_a_program_that_is_not_found_gets_a_remedy(repo):
+    repo.write("mine.sh", "").chmod(0o755)
+    repo.plan(task("a", "true"))
+    error = repo.execute("--unattended", "--verify", "./mine.sh", code=2).json["error"]
+    assert "A relative path in a worktree finds only committed files" in error
+
+
 CLEAN = "---\ntitle: x\n---\n## Phase 1\n- [ ] Task 1.1: Café <!-- run: true -->\n  - [ ] step\n### Task 1.2: Thé\n<!-- run: true -->"
 FORMS = {
     "bom and crlf": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),

@@ -38,7 +38,7 @@ def status(
     as_json: o.AsJson = False,
 ) -> None:
     """Show the state of a run, or of all tracks."""
-    from conductor.project import find_root, find_track, list_tracks
+    from conductor.project import find_root, find_track, list_tracks, tracks_run_by_path
     from conductor.track.store import TrackStore
     from conductor.track.sync import preview
     from conductor.views.following import follow, watching
@@ -46,6 +46,8 @@ def status(
     from conductor.views.summary import full_status
 
     tracks = [find_track(track)] if track else list_tracks(find_root())
+    if not track and not as_json:  # programs rely on what the JSON list holds
+        tracks += tracks_run_by_path(find_root())
     for store in map(TrackStore, tracks if watch else []):
         with watching(store, sys.stderr if as_json else sys.stdout) as redraw:
             follow(store, redraw)

@@ -57,7 +57,10 @@ def approve(
 
     o.refuse_in_worker("approve")
     if (task_id is not None) == every_gate:
-        raise ConductorError("Give either an ID or --all. `conductor brief` shows what waits.")
+        raise ConductorError(
+            "Give the track, and then either an ID or --all. `conductor brief TRACK` shows what "
+            "waits."
+        )
     found = find_track(track)
     options = _last_options(found) if resume else None
     if task_id is None:

@@ -18,12 +18,11 @@ from conductor.landing.verifier import StillRed, Verifier
 from conductor.landing.work import Work
 from conductor.plan.model import Plan
 from conductor.schedule.records import Attempt
+from conductor.state_folder import PLAN_NOTE
 from conductor.track.exclusive import exclusively
 from conductor.track.store import TrackStore
 from conductor.workers.pool import Supervisors
 from conductor.workspace.git import Git
-
-PLAN_NOTE = "plan.json"  # lets `clean` find a track that was given by path, or has been deleted
 
 
 class Collected(NamedTuple):

@@ -5,12 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from conductor.config import Settings
-from conductor.files import read_json
-from conductor.isolation.base import PLAN_NOTE
 from conductor.isolation.worktrees import Worktrees
 from conductor.journal.entries import WorkDropped
 from conductor.project import Track, git_top, list_tracks
-from conductor.state_folder import state_folder
+from conductor.state_folder import PLAN_NOTE, noted_plans, state_folder
 from conductor.track.exclusive import AlreadyRunning
 from conductor.track.store import TrackStore
 from conductor.workers.pool import Supervisors
@@ -27,13 +25,10 @@ class Cleaned(NamedTuple):
 def tracks_with_leftovers(root: Path) -> list[Track]:
     if not (top := git_top(root)):
         return []
-    folder = state_folder(Git(top).common_folder())
-    notes = map(read_json, sorted(folder.glob(f"*/{PLAN_NOTE}")))
-    roots_and_plans = [(Path(note["root"]), Path(note["plan"])) for note in notes if note]
     noted = [
-        Track(*pair)
-        for pair in roots_and_plans
-        if git_top(pair[0]) == top and pair[0].is_relative_to(root)
+        Track(its_root, plan)
+        for its_root, plan in noted_plans(state_folder(Git(top).common_folder()))
+        if git_top(its_root) == top and its_root.is_relative_to(root)
     ]
     begun = [track for track in list_tracks(root) if track.bus.exists()]
     return list(dict.fromkeys([*noted, *begun]))

@@ -184,6 +184,11 @@ class Exit(Struct, frozen=True):
             what = f"failed: {self.failure.message}"
         elif self.code < 0:
             what = f"was killed by signal {-self.code}"
+        elif self.code == 127:
+            what = (
+                "exited with code 127, as for a program that is not found. Is it installed, and "
+                "its environment active? A relative path in a worktree finds only committed files"
+            )
         else:
             what = f"exited with code {self.code}"
         return f"{what}.\n{self.output}".rstrip()

@@ -130,7 +130,9 @@ class FinalMerge:
     async def _fast_forward(self, merge: MergeStarted) -> None:
         checkout = self._checkout
         if in_the_way := await off_loop(checkout.in_the_way, merge.old, merge.new, merge.own):
-            raise MergeLeft(f"it would touch your uncommitted work in {some(in_the_way)}")
+            raise MergeLeft(
+                f"it would touch your uncommitted work in {some(in_the_way)}. Commit or stash that."
+            )
         if lock := await off_loop(checkout.lasting_lock, merge.target):
             raise MergeLeft(f"another git process holds {lock}")
         self._store.record(merge)

@@ -24,7 +24,7 @@ from conductor.isolation.base import Isolation
 from conductor.isolation.choice import isolation_for
 from conductor.onboarding.python_project import packaging_caveat
 from conductor.plan.reader import load_plan
-from conductor.project import Track, git_top, list_tracks
+from conductor.project import Track, git_top, list_tracks, tracks_run_by_path
 from conductor.state_folder import state_folder
 from conductor.text import count
 from conductor.track.store import TrackStore
@@ -69,7 +69,7 @@ def examine(root: Path, is_deep: bool = False) -> Iterator[Finding]:
             yield Finding("note", "packaging", caveat)
         yield _check("agents", partial(_agents, settings))
         yield _check("state", _state)
-        for found in list_tracks(root):
+        for found in [*list_tracks(root), *tracks_run_by_path(root)]:
             yield _check(f"track {found.name}", partial(_track, found))
         # What a run would refuse to start must not be tried either.
         if is_deep and (faults := [one.subject for one in findings if one.level == "fault"]):

@@ -70,7 +70,8 @@ def troubles(store: TrackStore) -> list[str]:
     said = [f"The last run ended with an error: {ended.error}"] if ended.error else []
     said += [_REASONS[ended.reason]] if ended.reason in _REASONS else []
     if ended.merge_left:
-        said.append(f"{branch_name(store.state)} was not merged: {ended.merge_left}")
+        branch = branch_name(store.state)
+        said.append(f"In the last run, {branch} was not merged: {ended.merge_left}")
     return said
 
 
