@@ -119,6 +119,7 @@ def test_the_supervisor_enforces_the_timeout_with_no_orchestrator(project):
     assert "timed out" in project.execute(code=1).tasks["a"]["error"]
 
 
+@pytest.mark.skipif(psutil.version_info < (7, 1), reason="only newer versions shift the start time")
 def test_a_clock_step_does_not_make_a_live_process_look_dead_on_macos(monkeypatch):
     monkeypatch.setattr(sys, "platform", "darwin")
     known, create_time = Process.of(os.getpid()), psutil.Process.create_time
