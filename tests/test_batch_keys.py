@@ -83,6 +83,13 @@ def test_a_command_that_fails_because_its_batch_was_stopped_stays_pending(projec
     assert batch(project, [use("a", "pay")])[0]["result"] == "receipt"
 
 
+def test_a_command_that_a_stop_reaches_before_its_batch_stays_pending(project):
+    pay = "(while kill -0 $$; do sleep 0.01; done; sleep 0.05; kill $PPID) & exit 1"
+    project.write("conductor.toml", tool("pay", pay, reconcile="echo receipt"))
+    project.run("batch", "-", "--state", "state", stdin=json.dumps([use("a", "pay")]), code=None)
+    assert batch(project, [use("a", "pay")])[0]["result"] == "receipt"
+
+
 @pytest.mark.slow
 def test_an_id_that_is_used_again_gets_a_key_and_a_record_of_its_own(project):
     project.write("conductor.toml", tool("pay", f"{tally('$CONDUCTOR_CALL_ID')}; echo $CONDUCTOR_CALL_ID"))

@@ -51,7 +51,7 @@ class ToolBatch:
                 outcomes = await context.durable_execute_all_async(calls)
             except BaseException:
                 for tool in self._tools:
-                    tool.end()
+                    tool.stop()
                 raise
         return list(map(_result, requests, calls, standings, outcomes))
 

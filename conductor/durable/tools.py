@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import tempfile
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from conductor.processes import OWNER, Process, end_all, owned_by
 DEFAULT_TIMEOUT = 600.0
 NOT_EXECUTED_EXIT = 3
 _NOT_EXECUTED_STATUS = 404
+# A stop signals a batch and its commands in any order, and a command may answer it with any code.
+_WAIT_FOR_A_STOP = 0.5
 
 
 class Tool:
@@ -32,6 +35,7 @@ class Tool:
         self._owner = owner
         self._headers = Headers(settings.headers)
         self._timeout = settings.timeout or DEFAULT_TIMEOUT
+        self._is_stopped = threading.Event()
 
     def call(self, arguments: Any) -> Any:
         return self._send(self._settings.url or self._settings.command, arguments)
@@ -44,6 +48,11 @@ class Tool:
             if failure.returncode == NOT_EXECUTED_EXIT or failure.status == _NOT_EXECUTED_STATUS:
                 raise NotExecuted from None
             raise
+
+    def stop(self) -> None:
+        """For a batch that is ending early."""
+        self._is_stopped.set()
+        self.end()
 
     def end(self, *known: Process) -> None:
         if self._settings.command or isinstance(self._settings.reconcile, tuple):
@@ -93,6 +102,8 @@ class Tool:
             result, complaint = (file.read().decode(errors="replace") for file in (output, errors))
         if child.returncode < 0:
             raise OutcomeUnknown(f"The command was killed by signal {-child.returncode}")
+        if child.returncode and self._is_stopped.wait(_WAIT_FOR_A_STOP):
+            raise OutcomeUnknown("The batch was stopped")
         if child.returncode:
             detail = self._headers.hide(complaint or result)[-2000:].strip()
             raise ToolFailed(
