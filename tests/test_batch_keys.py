@@ -74,12 +74,13 @@ def test_a_command_that_fails_because_its_batch_was_stopped_stays_pending(projec
     pay = f"trap 'exit 1' TERM; {signal_('paid')}; {await_('never')}"
     project.write("conductor.toml", tool("pay", pay, reconcile="echo receipt"))
     calls = project.write("calls.json", json.dumps([use("a", "pay")]))
-    run = project.spawn(CONDUCTOR, "batch", calls, "--state", "state")
+    in_background = ("sh", "-c", 'trap "" INT; exec "$@"', "sh")  # as after `&` in a script
+    run = project.spawn(*in_background, CONDUCTOR, "batch", calls, "--state", "state")
     project.await_flag("paid")
     for process in project.processes():  # as a supervisor ends a worker
         with suppress(psutil.Error):
             process.terminate()
-    run.finish(None)
+    run.finish(130)
     assert batch(project, [use("a", "pay")])[0]["result"] == "receipt"
 
 

@@ -4,14 +4,17 @@ import json
 import os
 import signal
 import sys
+from collections.abc import Awaitable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import typer
 
 from conductor.cli import options as o
 from conductor.errors import ConductorError
 from conductor.text import safe_name
+
+T = TypeVar("T")
 
 
 def batch(
@@ -38,8 +41,6 @@ def batch(
     _: o.AsJson = False,
 ) -> None:
     """Run a model's tool calls side by side. After a crash, no finished call is repeated."""
-    import asyncio
-
     from conductor.config import load_settings
     from conductor.durable.history import History
     from conductor.durable.providers.reading import read_turn
@@ -67,8 +68,22 @@ def batch(
         *((sys.stdin.buffer.read(), "stdin") if file == "-" else (Path(file).read_bytes(), file))
     )
     replier = replier_for(requests) if reply else None
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     tool_batch = ToolBatch(settings, root, History(state.absolute(), worker_id, tasks))
-    results = asyncio.run(tool_batch.run(requests, turn or reply_id, 1 if serial else jobs))
+    results = _until_stopped(tool_batch.run(requests, turn or reply_id, 1 if serial else jobs))
     print(json.dumps(replier(results) if replier else results))
     raise typer.Exit(0 if all(result["ok"] for result in results) else 1)
+
+
+def _until_stopped(work: Awaitable[T]) -> T:
+    """SIGTERM acts as Ctrl-C does, also in a script's background job, which ignores SIGINT."""
+    import asyncio
+
+    async def run() -> T:
+        task = asyncio.ensure_future(work)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+        return await task
+
+    try:
+        return asyncio.run(run())
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
